@@ -1,0 +1,116 @@
+"""The default solver beside its peers on the 24 BBOB functions, as black boxes.
+
+The defaults were tuned on instances 1 to 5; this reports on 6 to 10. The peers take about an hour
+of one core, so each of their finished trials is kept under build/bbob and a later run carries on
+from there. Delete that folder to run them afresh. jswarm's own trials are always run.
+"""
+
+import contextlib
+import functools
+import multiprocessing
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from experiments import report
+from experiments.bbob_trial import EVALUATIONS_PER_VARIABLE, PEERS, TARGETS, Finished, Trial
+
+GROUPS = {
+    "separable (1-5)": slice(0, 5),
+    "moderate (6-9)": slice(5, 9),
+    "ill-conditioned (10-14)": slice(9, 14),
+    "multimodal (15-19)": slice(14, 19),
+    "weak structure (20-24)": slice(19, 24),
+}
+
+
+def run_jswarm(trial: Trial, **keywords: Any) -> None:
+    """``minimize`` with nothing but the budget and a seed."""
+    _current[:] = [trial]
+    import jswarm
+
+    bounds = [(-5, 5)] * trial.dim
+    jswarm.minimize(_box(), bounds, seed=trial.seed, max_evals=trial.budget, **keywords)
+
+
+_current: list[Trial] = []
+
+
+@functools.cache
+def _box() -> Any:
+    """One black box for all trials, so that they share a compiled program."""
+    import jswarm
+
+    return jswarm.blackbox(lambda points: _current[0].batch(points), vectorized=True)
+
+
+def play(solver: Callable[[Trial], None], kept_as: str | None, case: tuple[int, ...]) -> np.ndarray:
+    """The evaluation at which the solver reaches each target of one problem."""
+    path = report.ROOT / "build" / "bbob" / f"{kept_as}-{'-'.join(map(str, case))}.npy"
+    if kept_as and path.exists():
+        return np.load(path)
+    trial = Trial(*case)
+    with contextlib.suppress(Finished):
+        solver(trial)
+    if kept_as:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, trial.reached_at)
+    return trial.reached_at
+
+
+def campaign(
+    solver: Callable[[Trial], None],
+    dim: int,
+    instances: Sequence[int],
+    per_variable: int = EVALUATIONS_PER_VARIABLE,
+    kept_as: str | None = None,
+) -> np.ndarray:
+    """Evaluations to each target, of shape (functions, instances, targets)."""
+    cases = [(f, i, dim, per_variable * dim) for f in range(1, 25) for i in instances]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        rows = list(pool.map(functools.partial(play, solver, kept_as), cases))
+    return np.reshape(rows, (24, len(instances), len(TARGETS)))
+
+
+def main() -> None:
+    """Run every solver and write the page."""
+    import matplotlib.pyplot as plt
+
+    quick = report.parser(__doc__).parse_args().quick
+    dims, instances = ([2], [6]) if quick else ([5, 10, 20], range(6, 11))
+    per_variable = 200 if quick else EVALUATIONS_PER_VARIABLE
+    page = report.Report("bbob", "BBOB", quick)
+    page.text(
+        f"Share of the 51 targets (1e2 to 1e-8) reached on the 24 functions, instances "
+        f"{instances[0]} to {instances[-1]}, one run each, with {per_variable:,} evaluations per "
+        "variable and no gradients. The defaults were tuned on instances 1 to 5."
+    )
+    page.text("\n".join(f"- {name}: {run.__doc__.splitlines()[0]}" for name, run in PEERS.items()))
+    plt.style.use("tableau-colorblind10")
+    figure, panels = plt.subplots(
+        1, len(dims), figsize=(4 * len(dims), 3.4), sharey=True, squeeze=False
+    )
+    for dim, axes in zip(dims, panels[0], strict=True):
+        rows = []
+        solvers = {"jswarm hybrid": run_jswarm, **PEERS}
+        for (name, solver), style in zip(solvers.items(), ["-", "--", "-.", ":", "-"], strict=True):
+            kept_as = name if name in PEERS and not quick else None
+            reached = campaign(solver, dim, instances, per_variable, kept_as) / dim
+            budgets = np.geomspace(1, per_variable, 120)
+            axes.semilogx(budgets, [np.mean(reached <= b) for b in budgets], style, label=name)
+            shares = [np.mean(reached <= per_variable / part) for part in (1, 10, 100)]
+            shares += [np.isfinite(reached[group]).mean() for group in GROUPS.values()]
+            rows.append([name, *(f"{share:.3f}" for share in shares)])
+        page.text(f"## {dim} variables")
+        page.table(["Solver", "Whole budget", "A tenth", "A hundredth", *GROUPS], rows)
+        axes.set(title=f"{dim} variables", xlabel="evaluations per variable", ylim=(0, 1))
+    panels[0, 0].set_ylabel("share of targets reached")
+    panels[0, 0].legend()
+    page.figure(figure, "targets", "Share of targets against evaluations")
+    page.write()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Simulated annealing's rule for accepting a worse point, as PSO-SA uses it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm import checks
+
+
+class Cooling(NamedTuple):
+    """The chance of accepting a typical worsening at the start and at the horizon (P_S, P_F)."""
+
+    start_acceptance: Any
+    final_acceptance: Any
+    horizon: Any
+
+    @staticmethod
+    def of(start_acceptance: Any, final_acceptance: Any, horizon: Any) -> "Cooling":
+        """Check the settings. The horizon is a leaf, so a new budget does not recompile."""
+        return Cooling(
+            checks.number("start_acceptance", start_acceptance, 0, 1, strict=True),
+            checks.number("final_acceptance", final_acceptance, 0, 1, strict=True),
+            checks.count("horizon", horizon),
+        )
+
+    def temperature(self, iteration: Array, dtype: Any) -> Array:
+        """T falls geometrically from ``-1 / ln P_S`` to ``-1 / ln P_F``, and then stays."""
+        start, final, horizon = (jnp.asarray(setting, dtype) for setting in self)
+        progress = jnp.minimum(iteration.astype(dtype) / jnp.maximum(horizon - 1, 1), 1)
+        return -1 / jnp.log(start) * (jnp.log(start) / jnp.log(final)) ** progress
+
+
+class TypicalChange(NamedTuple):
+    """The running mean of ``|delta|`` over accepted moves, which gives T its scale."""
+
+    mean: Array
+    accepted: Array
+
+    @staticmethod
+    def unknown(dtype: Any) -> "TypicalChange":
+        """Before any move."""
+        return TypicalChange(jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+
+def accept(
+    delta: Array, chance: Array, temperature: Array, typical: TypicalChange
+) -> tuple[Array, TypicalChange]:
+    """Which moves are accepted, and the running mean afterwards.
+
+    A move that is worse by ``delta`` is accepted with probability ``exp(-delta / (mean T))``.
+    While the mean is still zero, a move is its own scale, as the first is in the paper.
+
+    Args:
+        delta: How much worse each move is; negative if it is better.
+        chance: A uniform number for each move.
+        temperature: T.
+        typical: The running mean so far.
+    """
+    scale = jnp.where(typical.mean > 0, typical.mean, jnp.abs(delta))
+    accepted = (delta <= 0) | (chance < jnp.exp(-delta / (scale * temperature)))
+    counted = accepted & jnp.isfinite(delta)
+    count = typical.accepted + counted.sum(dtype=delta.dtype)
+    shift = jnp.where(counted, (jnp.abs(delta) - typical.mean) / jnp.maximum(count, 1), 0)
+    return accepted, TypicalChange(typical.mean + shift.sum(), count)

@@ -1,0 +1,113 @@
+"""Where particles may go, and where they start."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm import checks
+from jswarm.parts.randomness import uniform
+from jswarm.problems.problem import Problem
+from jswarm.pytree import is_traced, pytree, static, working_dtype
+
+# An integer's range grows by almost a half each way, so its ends are as likely as the rest.
+_HALF = 0.49
+
+
+class Space(NamedTuple):
+    """The search space, as columns of shape (dim, 1).
+
+    Attributes:
+        lower: The least allowed position; maybe infinite.
+        upper: The greatest.
+        origin: The lower corner of the finite region in which particles start.
+        span: That region's width, which is each variable's scale. Zero for a pinned variable.
+    """
+
+    lower: Array
+    upper: Array
+    origin: Array
+    span: Array
+
+    def clip(self, x: Array) -> Array:
+        """The nearest allowed points."""
+        return jnp.clip(x, self.lower, self.upper)
+
+    def at(self, share: Array) -> Array:
+        """The points that lie a share of the way across the starting region."""
+        return self.clip(self.origin + share * self.span)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """``n`` uniform points of the starting region."""
+        return self.at(uniform(key, (len(self.span), n), self.span.dtype))
+
+
+@pytree
+class Start:
+    """How the first swarm is placed: the user's points, of shape (dim, k), then random ones."""
+
+    x0: Any
+    particles: int = static()
+    sampling: str = static()
+
+    @classmethod
+    def of(cls, problem: Problem, particles: Any, x0: Any, sampling: str = "uniform") -> "Start":
+        """Check the arguments that every continuous algorithm takes."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a jswarm.Problem(fn, bounds), got {problem!r}")
+        particles = checks.count("particles", particles)
+        sampling = checks.choice("sampling", sampling, ("uniform", "latin_hypercube"))
+        ends, name = problem.box.double, problem.layout.name
+        if x0 is None:
+            if not problem.box.closed:
+                variable = name(int(np.argmin(np.isfinite(ends).all(axis=0))))
+                raise ValueError(f"bounds leave {variable} open, so x0 must say where to start")
+            return cls(None, particles, sampling)
+        points = problem.layout.flatten("x0", x0)
+        if not 0 < len(points) <= particles:
+            raise ValueError(
+                f"x0 holds {len(points)} points; expected 1 to {particles} (particles)"
+            )
+        if not is_traced(points, ends):
+            # A float32 copy of a bound is as good as the bound.
+            with np.errstate(over="ignore"):
+                coarse = ends.astype(np.float32)
+            low, high = np.minimum(ends[0], coarse[0]), np.maximum(ends[1], coarse[1])
+            for row, i in np.argwhere(~((low <= points) & (points <= high) & np.isfinite(points))):
+                raise ValueError(
+                    f"x0 has {name(i)} = {points[row, i]:g}; expected a finite number within "
+                    f"its bounds ({ends[0, i]:g}, {ends[1, i]:g})"
+                )
+        return cls(points.T, particles, sampling)
+
+    def space(self, problem: Problem) -> Space:
+        """The search space. Towards an open end, the starting region reaches a little past x0."""
+        lower, upper = problem.box.ends[:, :, None]
+        if problem.box.integer is not None:
+            margin = jnp.where(problem.box.integer[:, None] & (lower < upper), _HALF, 0)
+            lower, upper = lower - margin, upper + margin
+        if problem.box.closed:
+            return Space(lower, upper, lower, upper - lower)
+        x0 = jnp.asarray(self.x0, working_dtype())
+        least, most = x0.min(axis=1, keepdims=True), x0.max(axis=1, keepdims=True)
+        reach = 2 * jnp.maximum(jnp.maximum(most, -least), 1)
+        closed = jnp.isfinite(upper - lower)
+        origin = jnp.where(closed, lower, jnp.maximum(lower, least - reach))
+        end = jnp.where(closed, upper, jnp.minimum(upper, most + reach))
+        return Space(lower, upper, origin, end - origin)
+
+    def positions(self, key: Array, space: Space) -> Array:
+        """The first swarm, shape (dim, particles)."""
+        dtype = space.span.dtype
+        given = 0 if self.x0 is None else self.x0.shape[1]
+        shape = len(space.span), self.particles - given
+        share = uniform(key, shape, dtype)
+        if self.sampling == "latin_hypercube":
+            strata = jnp.argsort(uniform(jax.random.fold_in(key, 1), shape, dtype), axis=1)
+            share = (strata.astype(dtype) + share) / shape[1]
+        drawn = space.at(share)
+        if self.x0 is None:
+            return drawn
+        return jnp.concatenate([space.clip(jnp.asarray(self.x0, dtype)), drawn], axis=1)

@@ -1,0 +1,120 @@
+"""The state that every algorithm shares, which does the counting and keeps the best point."""
+
+from typing import Any, Generic, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.parts.randomness import key_at, key_words
+from jswarm.problems import points as ranking
+from jswarm.problems.layout import Layout
+from jswarm.problems.points import Points
+from jswarm.problems.problem import Evaluation, Problem
+from jswarm.pytree import is_traced, namespace, pytree, replace, static
+
+S = TypeVar("S")
+
+
+@pytree
+class State(Generic[S]):
+    """Where a run stands. It is all that is needed to carry on.
+
+    Attributes:
+        key: The run's key, as two words. Each step's key comes from it and ``iteration``.
+        iteration: How many steps were made.
+        best: The best point so far, flat and in the minimised sign.
+        tally: Evaluations and gradients (columns), as a low and a high word (rows), because a
+            large run overflows 32 bits.
+        cut_short: Whether the host broke off the latest batch.
+        swarm: What the algorithm itself keeps. It has a ``position`` of shape (dim, particles).
+        layout: The user's structure and sign.
+    """
+
+    key: Array
+    iteration: Array
+    best: Points
+    tally: Array
+    cut_short: Array
+    swarm: S
+    layout: Layout = static()
+
+    @property
+    def best_position(self) -> Any:
+        """The best point so far, in the user's structure."""
+        return self.layout.unflatten(self.best.position)
+
+    @property
+    def best_value(self) -> Any:
+        """Its value, in the user's sign."""
+        return self.layout.signed(self.best.value)
+
+    @property
+    def best_violation(self) -> Any:
+        """How far it is from meeting the constraints; zero if it meets them."""
+        if self.best.violation is None:
+            return namespace(self.best).zeros(self.best.value.shape, self.best.value.dtype)
+        return self.best.violation
+
+    @property
+    def positions(self) -> Any:
+        """Where the particles are: flat, with shape (particles, dim)."""
+        position = self.swarm.position  # type: ignore[attr-defined]
+        return namespace(position).swapaxes(position, -1, -2)
+
+    @property
+    def evaluations(self) -> Any:
+        """How often the objective was evaluated. While traced in float32 it stops at 2**31 - 1."""
+        return self._count(0)
+
+    @property
+    def gradients(self) -> Any:
+        """How many gradients were computed."""
+        return self._count(1)
+
+    def _count(self, column: int) -> Any:
+        xp = namespace(self.tally)
+        tally = xp.asarray(self.tally)
+        low, high = tally[..., 0, column], tally[..., 1, column]
+        if is_traced(tally) and jnp.result_type(int) == np.int32:
+            most = np.iinfo(np.int32).max
+            return jnp.where((high > 0) | (low > most), most, low).astype(jnp.int32)
+        return (high.astype(xp.int64) << 32) + low.astype(xp.int64)
+
+    @staticmethod
+    def begin(key: Array, layout: Layout, first: Evaluation, swarm: S) -> "State[S]":
+        """The state of a run whose first points have just been evaluated."""
+        tally = jnp.zeros((2, 2), jnp.uint32).at[0, 0].set(jnp.asarray(first.count, jnp.uint32))
+        best, cut_short = ranking.best(first.points), jnp.asarray(first.cut_short, bool)
+        return State(
+            key_words(key), jnp.zeros((), jnp.int32), best, tally, cut_short, swarm, layout
+        )
+
+    def step_key(self) -> Array:
+        """The key of the step that starts here. Split it for several draws."""
+        return key_at(self.key, self.iteration + 1)
+
+    def record(self, evaluation: Evaluation, gradients: Array | int = 0) -> "State[S]":
+        """Count an evaluated batch and keep its best point if that is the best so far."""
+        spent = jnp.stack([jnp.asarray(n, jnp.uint32) for n in (evaluation.count, gradients)])
+        low = self.tally[0] + spent
+        tally = jnp.stack([low, self.tally[1] + (low < spent).astype(jnp.uint32)])
+        best = ranking.keep_better(self.best, ranking.best(evaluation.points))
+        cut_short = jnp.asarray(evaluation.cut_short, bool)
+        return replace(self, best=best, tally=tally, cut_short=cut_short)
+
+    def evaluate(
+        self, problem: Problem, x: Array, where: Array | None = None
+    ) -> tuple["State[S]", Points]:
+        """Evaluate points of shape (dim, n) and ``record`` them. See ``Problem.evaluate``."""
+        evaluation = problem.evaluate(x, where)
+        return self.record(evaluation), evaluation.points
+
+    def advance(self, swarm: S) -> "State[S]":
+        """End a step."""
+        return replace(self, iteration=self.iteration + 1, swarm=swarm)
+
+
+def first_key(key: Array) -> Array:
+    """The key for the draws of ``init``, which no step shares."""
+    return key_at(key_words(key), 0)

@@ -1,0 +1,186 @@
+"""An objective with its bounds, constraints and integer variables."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.problems.box import Bounds, Box, read_bounds
+from jswarm.problems.constraints import Limit, project, read_constraints
+from jswarm.problems.functions import Function, prepare
+from jswarm.problems.hosted import CUT_SHORT, EVALUATED, HostCall, Hosted
+from jswarm.problems.layout import Layout
+from jswarm.problems.points import Points, scored
+from jswarm.problems.traced import Traced
+from jswarm.pytree import is_traced, pytree, static
+
+
+class Evaluation(NamedTuple):
+    """A scored batch, how often the objective really ran, and whether the host broke off."""
+
+    points: Points
+    count: Array | int
+    cut_short: Array | bool = False
+
+
+@pytree
+class Problem:
+    """What to optimise. An immutable pytree whose leaves are the bounds and ``args``.
+
+    Args:
+        fn: ``fn(x, *args)`` takes one point and returns one number. ``None`` makes a problem
+            for ask and tell, whose values come from outside.
+        bounds: One ``(low, high)`` pair per variable, a ``scipy.optimize.Bounds`` or a ``Box``.
+        args: Further arguments for ``fn`` and the constraints. New values never recompile.
+        maximize: Seek the greatest value instead of the least.
+        constraints: A ``Constraint``, scipy's ``NonlinearConstraint`` or ``LinearConstraint``,
+            or several.
+        integrality: Which variables are whole numbers: one flag for all, or one each.
+        fallback: Call a function that JAX cannot trace on the host, instead of raising.
+
+    Example:
+        >>> import jax.numpy as jnp, jswarm
+        >>> problem = jswarm.Problem(lambda x, c: jnp.sum((x - c) ** 2), [(-5, 5)] * 3, args=(1.0,))
+        >>> problem.dim, float(problem(jnp.zeros(3)))
+        (3, 3.0)
+    """
+
+    objective: Function | None
+    box: Bounds
+    limits: tuple[Limit, ...]
+    layout: Layout = static()
+
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None,
+        bounds: Any,
+        *,
+        args: Any = (),
+        maximize: bool = False,
+        constraints: Any = (),
+        integrality: Any = None,
+        fallback: bool = False,
+    ) -> None:
+        args = args if isinstance(args, tuple) else (args,)
+        layout, box = read_bounds(bounds, integrality, bool(maximize))
+        objective = None
+        if fn is not None:
+            objective, shape = prepare("the objective", fn, args, layout, fallback)
+            if math.prod(shape) != 1:
+                raise ValueError(f"the objective returned shape {shape}; expected one number, ()")
+        limits = read_constraints(constraints, args, layout, fallback, _inner_point(box))
+        vars(self).update(objective=objective, box=box, limits=limits, layout=layout)
+
+    def __repr__(self) -> str:
+        name = getattr(self.fn, "__name__", type(self.fn).__name__)
+        return (
+            f"Problem({name}, dim={self.dim}, maximize={self.maximize}, "
+            f"constraints={len(self.limits)})"
+        )
+
+    def __call__(self, x: Any) -> Any:
+        """The objective at one point, with ``args``, in the user's structure and sign."""
+        return self._objective.fn(x, *self.args)
+
+    @property
+    def fn(self) -> Callable[..., Any] | None:
+        """The objective as it was given."""
+        return None if self.objective is None else self.objective.fn
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The objective's further arguments."""
+        return () if self.objective is None else self.objective.args
+
+    @property
+    def bounds(self) -> Box:
+        """The bounds, in the user's structure."""
+        return Box(*(self.layout.unflatten(self.box.double[..., end, :]) for end in (0, 1)))
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.layout.dim
+
+    @property
+    def maximize(self) -> bool:
+        """Whether the greatest value is sought."""
+        return self.layout.maximize
+
+    # The rest is for algorithms, which see only flat points of shape (dim, n) and minimise.
+
+    @property
+    def host_calls(self) -> list[HostCall]:
+        """The functions that run on the host."""
+        functions = [self.objective, *(limit.function for limit in self.limits)]
+        return [function.call for function in functions if isinstance(function, Hosted)]
+
+    @property
+    def _objective(self) -> Function:
+        if self.objective is None:
+            raise TypeError("this problem has no objective (fn=None): use pso's ask and tell")
+        return self.objective
+
+    def snap(self, x: Array) -> Array:
+        """The points that stand for ``x``: integers are rounded, and equalities met if possible."""
+        ends, movable = self.box.ends, jnp.ones(self.dim, bool)
+        if self.box.integer is not None:
+            whole = jnp.clip(jnp.round(x), ends[0, :, None], ends[1, :, None])
+            x = jnp.where(self.box.integer[:, None], jnp.where(whole == 0, 0, whole), x)
+            movable = ~jnp.asarray(self.box.integer)
+        return project(self.limits, x, ends, movable)
+
+    def evaluate(self, x: Array, where: Array | None = None) -> Evaluation:
+        """Snap and score a batch. Points outside the mask ``where`` rank below all others.
+
+        A black box is spared those points. Traced code computes them anyway, and they are counted.
+        """
+        x = self.snap(x)
+        values, fate = self._objective.batch(x, where)
+        points, _, cut_short = self.score(x, values[0], where)
+        if fate is None:
+            return Evaluation(points, x.shape[1], cut_short)
+        return Evaluation(points, (fate == EVALUATED).sum(), cut_short | (fate == CUT_SHORT).any())
+
+    def score(self, x: Array, values: Array, where: Array | None = None) -> Evaluation:
+        """Score snapped points whose objective values, in the user's sign, are known."""
+        violation, cut_short = None, False
+        for limit in self.limits:
+            results, fate = limit.function.batch(x, where)
+            violation = limit.violation(results) + (0 if violation is None else violation)
+            if fate is not None:
+                cut_short |= (fate == CUT_SHORT).any()  # type: ignore[assignment]
+        values = self.layout.signed(values)
+        if where is not None:
+            values = jnp.where(where, values, jnp.nan)
+            violation = None if violation is None else jnp.where(where, violation, jnp.nan)
+        return Evaluation(scored(x, values, violation), x.shape[1], cut_short)
+
+    def differentiable(self, mode: str = "reverse") -> bool:
+        """Whether JAX can differentiate the objective in ``"reverse"`` or ``"forward"`` mode."""
+        return isinstance(self.objective, Traced) and self.objective.differentiable(mode)
+
+    def differentiate(self, x: Array, mode: str = "reverse") -> tuple[Evaluation, Array]:
+        """``evaluate``, with gradients of shape (dim, n): zero for integers, maybe not finite."""
+        objective = self.objective
+        assert isinstance(objective, Traced)
+        x = self.snap(x)
+        values, slopes = jax.vmap(lambda x: objective.value_and_gradient(x, mode), 1, -1)(x)
+        if self.box.integer is not None:
+            slopes = jnp.where(self.box.integer[:, None], 0, slopes)
+        return self.score(x, values), self.layout.signed(slopes)
+
+
+def _inner_point(box: Bounds) -> Any:
+    """A point of the box that is unlikely to be special, unlike its centre or a corner."""
+    if is_traced(box.double):
+        return np.ones(box.double.shape[-1])
+    low, high = box.double
+    low = np.where(np.isfinite(low), low, np.minimum(high, 1) - 1)
+    high = np.where(np.isfinite(high), high, low + 1)
+    point = low + (high - low) * np.linspace(0.41, 0.63, len(low))
+    return point if box.integer is None else np.where(box.integer, np.round(point), point)

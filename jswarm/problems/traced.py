@@ -1,0 +1,150 @@
+"""A user's function that JAX can trace, on flat points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from jswarm.problems.captured import Identity, Version, version_of
+from jswarm.problems.layout import Layout
+from jswarm.pytree import is_array, pytree, static, working_dtype
+
+
+class NotNumbers(TypeError):
+    """The function returned something other than real numbers."""
+
+
+class PastTheEnd(IndexError):
+    """The function reads an index that its array does not have."""
+
+
+@pytree
+class Traced:
+    """``fn(x, *args)`` as a map from a flat point to an array.
+
+    Attributes:
+        arrays: The numeric leaves of ``args``; ``None`` stands in for each of the others.
+        others: The structure of ``args``, and its other leaves, which are static.
+    """
+
+    arrays: tuple[Any, ...]
+    others: tuple[Any, tuple[Any, ...]] = static()
+    version: Version = static()
+    layout: Layout = static()
+
+    @classmethod
+    def of(
+        cls, fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout, fixed: type | None
+    ) -> "Traced":
+        """Split the arguments. Leaves of the type ``fixed`` are static though they are numbers."""
+        leaves, structure = jax.tree.flatten(args)
+        free = [is_array(leaf) and type(leaf) not in (fixed, bool) for leaf in leaves]
+        arrays = tuple(
+            leaf if is_free else None for leaf, is_free in zip(leaves, free, strict=True)
+        )
+        others = tuple(
+            None if is_free else Identity(version_of(leaf)) if _is_object(leaf) else leaf
+            for leaf, is_free in zip(leaves, free, strict=True)
+        )
+        return cls(arrays, (structure, others), version_of(fn), layout)
+
+    @property
+    def fn(self) -> Callable[..., Any]:
+        """The user's function."""
+        return self.version.subject  # type: ignore[no-any-return]
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The user's arguments."""
+        structure, others = self.others
+        plain = [other.item.subject if isinstance(other, Identity) else other for other in others]
+        leaves = [b if a is None else a for a, b in zip(self.arrays, plain, strict=True)]
+        return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
+
+    def __call__(self, x: Array) -> Array:
+        """The function's value at one flat point."""
+        return _call(self, x)  # type: ignore[no-any-return]
+
+    def batch(self, x: Array, where: Array | None = None) -> tuple[Array, None]:
+        """Values of shape (width, n) at points of shape (dim, n). All of them are computed."""
+        return jax.vmap(self, 1, -1)(x).reshape(-1, x.shape[1]), None
+
+    def inspect(self, name: str) -> tuple[tuple[int, ...], bool]:
+        """Trace once, for the shape of the result and whether it depends on the point."""
+        point = jax.ShapeDtypeStruct((self.layout.dim,), working_dtype())
+        program = _call.trace(self, point).jaxpr.jaxpr
+        _check_indices(name, program)
+        used = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
+        return program.outvars[0].aval.shape, any(v is program.invars[-1] for v in used)
+
+    def differentiable(self, mode: str) -> bool:
+        """Whether JAX can differentiate it in ``"reverse"`` or ``"forward"`` mode."""
+        point = jax.ShapeDtypeStruct((self.layout.dim,), working_dtype())
+        try:
+            _derivative.trace(self, point, mode)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
+    def value_and_gradient(self, x: Array, mode: str) -> tuple[Array, Array]:
+        """The value and the gradient of a scalar function at one flat point."""
+        return _derivative(self, x, mode)  # type: ignore[no-any-return]
+
+
+def _is_object(leaf: Any) -> bool:
+    return not isinstance(leaf, str | bytes | int)
+
+
+# Behind one shared jit, a function is traced once, however many programs use it.
+@jax.jit
+def _call(function: Traced, x: Array) -> Array:
+    try:
+        result = function.fn(function.layout.unflatten(x), *function.args)
+    finally:
+        function.version.traced()
+    try:
+        values = None if result is None else jnp.asarray(result)
+    except (TypeError, ValueError):
+        values = None
+    if values is None or jnp.iscomplexobj(values):
+        raise NotNumbers(f"{function.version} must return real numbers, got {result!r}")
+    return values.astype(x.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _derivative(function: Traced, x: Array, mode: str) -> tuple[Array, Array]:
+    def scalar(x: Array) -> Array:
+        return function(x).sum()
+
+    if mode == "reverse":
+        return jax.value_and_grad(scalar)(x)  # type: ignore[no-any-return]
+    directions = jnp.eye(x.size, dtype=x.dtype)
+    return jax.vmap(lambda v: jax.jvp(scalar, (x,), (v,)), out_axes=(None, 0))(directions)  # type: ignore[no-any-return]
+
+
+def _check_indices(name: str, program: Any) -> None:
+    """Refuse a constant index past the end of an array, which JAX would clamp in silence."""
+    constants: dict[Any, Any] = {}
+
+    def known(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else constants.get(variable)
+
+    for equation in program.eqns:
+        operands = [known(variable) for variable in equation.invars]
+        kind, result = equation.primitive.name, next(iter(equation.outvars), None)
+        # JAX writes x[i] as a dynamic slice at select(i < 0, i, i + size).
+        if kind == "lt" and all(operand is not None for operand in operands):
+            constants[result] = True
+        elif kind == "select_n" and operands[0] is True:
+            constants[result] = operands[1]
+        elif kind == "dynamic_slice":
+            for index, size in zip(operands[1:], equation.invars[0].aval.shape, strict=False):
+                if index is not None and not -size <= index < size:
+                    raise PastTheEnd(
+                        f"{name} reads index {index} of an array of size {size}. "
+                        "Do the bounds have one pair per variable?"
+                    )
