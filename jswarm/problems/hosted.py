@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -31,7 +32,6 @@ class HostCall:
     Attributes:
         name: What messages call the function.
         reason: Why it could not be traced, if the user did not ask for a black box.
-        busy: Whether the user's code is running now, so that Ctrl-C may be raised into it.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class HostCall:
         self.name, self.box, self.args, self.layout, self.reason = name, box, args, layout, reason
         self.handle = next(_handles)
         self.failure: BaseException | None = None
-        self.busy = False
+        self._busy_thread: int | None = None
         self._watchers = 0
         _calls[self.handle] = self
 
@@ -61,6 +61,11 @@ class HostCall:
             self._watchers -= 1
             if not self._watchers:
                 self.failure = None
+
+    def interrupt(self) -> bool:
+        """Begin no more evaluations, and say whether this thread is inside one now."""
+        self.failure = self.failure or KeyboardInterrupt()
+        return self._busy_thread == threading.get_ident()
 
     def arguments(self, traced: list[Any]) -> tuple[Any, ...]:
         """The user's own objects, with values in place of those that were traced."""
@@ -85,13 +90,15 @@ class HostCall:
         rows = len(points) if self.box.vectorized else 1
         try:
             try:
-                self.busy = True
+                self._busy_thread = threading.get_ident()
                 for result in self.box.evaluate(points, self.layout, args):
                     if result is not None:
                         values[done : done + rows] = self._shaped(result, rows, values.shape[1])
                     done += rows
+                    if self.failure is not None:
+                        break
             finally:
-                self.busy = False
+                self._busy_thread = None
         except BaseException as error:
             if not self._watchers:
                 raise

@@ -14,7 +14,8 @@ def _is_numbers(node: Any) -> bool:
     """Whether a node is one array: nested lists of numbers count, and ``None`` is a number."""
     if type(node) in (list, tuple):
         return all(_is_numbers(item) and np.shape(item) == np.shape(node[0]) for item in node)
-    return node is None or np.isscalar(node) or isinstance(node, jax.core.Tracer) and not node.shape
+    traced_number = isinstance(node, jax.core.Tracer) and not node.shape
+    return node is None or np.isscalar(node) or traced_number
 
 
 def array_leaves(tree: Any) -> tuple[list[Any], Any]:

@@ -1,5 +1,6 @@
 """An objective with its bounds, constraints and integer variables."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from jswarm.problems.hosted import CUT_SHORT, EVALUATED, HostCall, Hosted
 from jswarm.problems.layout import Layout
 from jswarm.problems.points import Points, scored
 from jswarm.problems.traced import Traced
-from jswarm.pytree import is_traced, pytree, static
+from jswarm.pytree import is_traced, pytree, replace, static
 
 
 class Evaluation(NamedTuple):
@@ -112,6 +113,10 @@ class Problem:
         return self.layout.maximize
 
     # The rest is for algorithms, which see only flat points of shape (dim, n) and minimise.
+
+    def maximized(self) -> "Problem":
+        """The same problem, with the greatest value sought."""
+        return replace(self, layout=dataclasses.replace(self.layout, maximize=True))
 
     @property
     def host_calls(self) -> list[HostCall]:

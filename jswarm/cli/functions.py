@@ -1,0 +1,96 @@
+"""Objectives, bounds and options as they are written on a command line."""
+
+import ast
+import contextlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jswarm import checks
+
+DEFAULT_DIM = 10
+
+
+def benchmark(name: str, dim: int | None) -> Any:
+    """The test function of this name."""
+    from jswarm import benchmarks
+
+    known = [each for each in benchmarks.__all__ if each.islower()]
+    key = name.lower().replace("-", "_").replace(".", "_")
+    if key not in known:
+        hint = "Name the function too" if name.endswith(".py") else checks.nearest(key, known)[:-1]
+        end = "?" if hint.startswith("Did") else "."
+        raise ValueError(f"{name!r} is no test function. {hint}{end} Your own is FILE.py:FUNCTION.")
+    return getattr(benchmarks, key)(
+        (2 if key == "himmelblau" else DEFAULT_DIM) if dim is None else dim
+    )
+
+
+def own_function(reference: str) -> Callable[..., Any]:
+    """The function that ``FILE.py:FUNCTION`` names. The file may import its neighbours."""
+    file, _, name = reference.rpartition(":")
+    path = Path(file).resolve()
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {file}")
+    alias = path.stem if path.stem not in sys.modules else f"_jswarm_{path.stem}"
+    spec = importlib.util.spec_from_file_location(alias, path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{file} is not a Python file")
+    module = sys.modules[alias] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))
+    spec.loader.exec_module(module)
+    if not callable(getattr(module, name, None)):
+        own = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
+        raise ValueError(
+            f"{file} has no function {name!r}. {checks.nearest(name, own) if own else ''}"
+        )
+    return getattr(module, name)  # type: ignore[no-any-return]
+
+
+@contextlib.contextmanager
+def blaming(reference: str) -> Iterator[None]:
+    """Turn an exception from the user's file into one line that says where it arose."""
+    path = Path(reference.rpartition(":")[0]).resolve()
+    try:
+        yield
+    except SyntaxError as error:
+        raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}") from error
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        if not frames:
+            raise
+        where = f"{path.name}, line {frames[-1].lineno}"
+        raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+
+
+def bounds(text: str, dim: int | None) -> list[tuple[float | None, ...]]:
+    """``LOW:HIGH,LOW:HIGH``. One pair serves ``dim`` variables, and an empty end is open."""
+    try:
+        pairs = [
+            tuple(float(end) if end.strip() else None for end in pair.split(":"))
+            for pair in text.split(",")
+        ]
+    except ValueError:
+        pairs = [()]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError(f"--bounds must be LOW:HIGH per variable, such as -5:5,0:1; got {text!r}")
+    if dim is not None and len(pairs) not in (1, dim):
+        raise ValueError(f"--bounds has {len(pairs)} pairs, but --dim is {dim}")
+    return pairs * checks.count("--dim", dim) if dim is not None and len(pairs) == 1 else pairs
+
+
+def options(settings: Sequence[str]) -> dict[str, Any]:
+    """Keywords from ``NAME=VALUE``. A value is a Python literal, or else text."""
+    found = {}
+    for setting in settings:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--option must be NAME=VALUE, such as particles=60; got {setting!r}")
+        try:
+            found[name] = ast.literal_eval(value)
+        except (ValueError, SyntaxError):
+            found[name] = value
+    return found

@@ -1,0 +1,60 @@
+"""``jswarm minimize``."""
+
+import argparse
+from typing import Any
+
+import jswarm
+from jswarm import algorithms
+from jswarm.cli import functions, output
+
+
+def _point(text: str) -> list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers such as 1,0.5; got {text!r}") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("function", metavar="NAME|FILE.py:FUNCTION", help="such as rastrigin, or model.py:loss")
+    add("--dim", type=int, help="the number of variables (default for a test function: 10)")
+    add("--bounds", metavar="LOW:HIGH,...", help="one pair per variable, or one pair and --dim")
+    add("--x0", type=_point, metavar="X,...", help="a starting point")
+    add("--maximize", action="store_true", help="seek the greatest value")
+    add("--method", help=f"{', '.join(algorithms.NAMES)} (default: hybrid)")
+    add("--option", action="append", default=[], metavar="NAME=VALUE", help="for the method")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--max-evals", type=float, metavar="N", help="(default: at most 10,000 per variable)")
+    add("--target", type=float, help="stop at a value this good")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+def _solve(arguments: argparse.Namespace) -> Any:
+    box = None if arguments.bounds is None else functions.bounds(arguments.bounds, arguments.dim)
+    if ":" not in arguments.function:
+        fn = functions.benchmark(arguments.function, arguments.dim if box is None else len(box))
+    elif box is None:
+        raise ValueError("your own function needs --bounds, such as --bounds -5:5,-5:5")
+    else:
+        fn = functions.own_function(arguments.function)
+    names = "method", "seed", "x0", "max_evals", "target", "time_limit"
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    solve = jswarm.maximize if arguments.maximize else jswarm.minimize
+    return solve(fn, box, options=functions.options(arguments.option), **given)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    """Run the command."""
+    from jswarm.solvers.setting import precision
+
+    # The user's file is read in float64 too, or its jax.numpy constants would be rounded.
+    with output.aside(arguments.json), functions.blaming(arguments.function), precision():
+        result = _solve(arguments)
+    if arguments.json:
+        output.print_json(result)
+    else:
+        print(result)
+    return output.exit_code(result)

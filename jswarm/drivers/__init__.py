@@ -1,0 +1,1 @@
+"""The one loop that runs any algorithm, and what surrounds it."""

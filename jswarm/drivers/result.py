@@ -1,0 +1,174 @@
+"""What a run, a sweep or a solver returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.drivers.protocol import Standing, maximizes
+from jswarm.drivers.stopping import Rules, Status
+from jswarm.pytree import is_traced, namespace, pytree, replace, static, to_host
+
+_REASONS = {
+    Status.RUNNING: "Still running.",
+    Status.ITERATIONS: "Made all the iterations.",
+    Status.TARGET: "Reached the target.",
+    Status.STALLED: "The search stalled: the best point no longer improves.",
+    Status.CONVERGED: "The search stalled: restarts keep finding the same best value.",
+    Status.MAX_EVALS: "Spent the budget of evaluations.",
+    Status.TIME_LIMIT: "Reached the time limit.",
+    Status.CALLBACK: "The callback asked to stop.",
+    Status.INTERRUPTED: "Interrupted.",
+}
+_BROKEN_OFF = Status.CALLBACK, Status.INTERRUPTED
+
+
+@pytree
+class Result:
+    """The outcome of a search. From ``sweep``, each field has the grid's and the seeds' axes first.
+
+    Attributes:
+        x: The best point, in the structure of the bounds.
+        fun: Its value.
+        success: The point is feasible, its value is finite and meets the target if there is one,
+            and the run was not broken off. It is no proof of a global optimum.
+        status: Why the run ended, as a ``Status``.
+        nit: Iterations, those before a ``resume`` included.
+        nfev: Evaluations of the objective.
+        njev: Gradients.
+        violation: How far ``x`` is from meeting the constraints.
+        history: The best feasible value after each iteration of this call.
+        state: The last state, for ``resume`` and ``save``.
+        positions: The swarm, shape (frames, particles, dim), if ``record`` asked for it.
+        algorithm: What a one-call solver built, for ``resume``.
+
+    Example:
+        >>> import jswarm
+        >>> result = jswarm.minimize(lambda x: 1 + x @ x, [(-1, 2)], method="pso")
+        >>> result.success, result.fun, result.message
+        (True, 1.0, 'The search stalled: the best point no longer improves.')
+    """
+
+    x: Any
+    fun: Any
+    success: Any
+    status: Any
+    nit: Any
+    nfev: Any
+    njev: Any
+    violation: Any
+    history: Any
+    state: Any
+    positions: Any = None
+    algorithm: Any = None
+    _maximize: bool = static(default=False)
+    _message: str | None = static(default=None)
+
+    @property
+    def message(self) -> str:
+        """Why the run ended and what, if anything, is wrong with its answer."""
+        if self._message is not None:
+            return self._message
+        fields = np.broadcast_arrays(self.status, self.success, self.fun, self.violation)
+        status, success, fun, violation = (np.ravel(field) for field in fields)
+        if np.ndim(self.status) == 0:
+            return self._fault(status[0], success[0], fun[0], violation[0]) + _REASONS[status[0]]
+        kinds, counts = np.unique(status, return_counts=True)
+        reasons = [
+            f"{n} of {status.size}: {_REASONS[k]}" for k, n in zip(kinds, counts, strict=True)
+        ]
+        if not success.all():
+            first = np.argmin(success)
+            fault = self._fault(status[first], False, fun[first], violation[first])
+            reasons.append(f"{np.sum(~success)} did not succeed. {fault}".rstrip())
+        return " ".join(reasons)
+
+    def _fault(self, status: int, success: bool, fun: float, violation: float) -> str:
+        if success:
+            return ""
+        if 0 < violation < np.inf:
+            return f"No feasible point was found; the least violation is {violation:.3g}. "
+        if violation == 0 and fun == (np.inf if self._maximize else -np.inf):
+            return f"The objective is unbounded: it returned {fun}. "
+        if not np.isfinite(fun) or violation != 0:
+            return "No finite value was found: every evaluated point gave NaN or infinity. "
+        return "" if status in _BROKEN_OFF else "The target was not reached. "
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.status, "__int__"):
+            return "Result(<traced>)"
+        if np.ndim(self.status):
+            fun = np.asarray(self.fun)
+            low, middle, high = np.quantile(fun, [0, 0.5, 1], method="nearest")
+            lines = {
+                "runs": fun.shape,
+                "success": f"{np.sum(self.success)} of {fun.size}",
+                "fun": f"median {middle:.6g}, from {low:.6g} to {high:.6g}",
+                "nit": f"up to {np.max(self.nit)}",
+                "nfev": f"up to {np.max(self.nfev)}",
+            }
+        else:
+            lines = {"success": bool(self.success), "fun": _brief(self.fun), "x": _brief(self.x)}
+            if np.any(self.violation):
+                lines["violation"] = _brief(self.violation)
+            lines |= {"nit": self.nit, "nfev": self.nfev}
+            if self.njev:
+                lines["njev"] = self.njev
+        return "\n".join(f"{k:>9}: {v}" for k, v in {"message": self.message, **lines}.items())
+
+
+class _Verbatim(str):
+    __slots__ = ()
+    __repr__ = str.__str__
+
+
+def _brief(tree: Any) -> str:
+    def text(leaf: Any) -> str:
+        number = {"float_kind": lambda value: f"{value:.10g}"}
+        shown = np.array2string(
+            np.asarray(leaf), 88, threshold=12, separator=", ", prefix=" " * 11, formatter=number
+        )  # type: ignore[call-overload]
+        return _Verbatim(shown)
+
+    return repr(jax.tree.map(text, tree))
+
+
+def conclude(
+    algorithm: Any, rules: Rules | None, state: Any, status: Any, history: Any, steps: Any
+) -> Result:
+    """The result of one run or a batch. Outside a trace it uses NumPy, which compiles nothing."""
+    xp = namespace(state, status)
+    value, violation = Standing.of(algorithm, state)
+    success = xp.isfinite(value) & (violation == 0)
+    success &= (status != Status.CALLBACK) & (status != Status.INTERRUPTED)
+    if rules is not None:
+        success &= ~(value > rules.target)
+    none = xp.zeros_like(status)
+    return Result(
+        x=state.best_position,
+        fun=state.best_value,
+        success=success,
+        status=status,
+        nit=getattr(state, "iteration", none + steps),
+        nfev=getattr(state, "evaluations", none),
+        njev=getattr(state, "gradients", none),
+        violation=violation,
+        history=history,
+        state=state,
+        _maximize=maximizes(algorithm),
+    )
+
+
+def on_device(result: Result) -> Result:
+    """The result as JAX arrays. The counts stay in NumPy, where they have 64 bits."""
+    placed: Result = jax.device_put(replace(result, nfev=None, njev=None))
+    return replace(placed, nfev=result.nfev, njev=result.njev)
+
+
+def plain(result: Result) -> Result:
+    """One run's result as NumPy arrays and Python numbers, as the one-call solvers return it."""
+    result = to_host(result)
+    scalars = {name: getattr(result, name).item() for name in ("fun", "success", "violation")}
+    counts = {name: int(getattr(result, name)) for name in ("nit", "nfev", "njev")}
+    x = jax.tree.map(lambda leaf: np.array(leaf)[()], result.x)
+    return replace(result, x=x, status=Status(int(result.status)), **scalars, **counts)

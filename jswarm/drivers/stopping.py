@@ -1,0 +1,142 @@
+"""The rules that end a run from inside the compiled loop, and the reasons for ending."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm import checks
+from jswarm.drivers.protocol import Standing, maximizes
+from jswarm.parts.state import State
+
+NEVER = np.iinfo(np.int32).max
+_NOISE = 50  # In units of the float type's precision.
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Under ``jit``, ``vmap`` and ``sweep`` it is an array of these numbers.
+
+    Example:
+        >>> import jswarm
+        >>> jswarm.minimize(lambda x: x @ x, [(-1, 2)], method="pso", target=1e-3).status.name
+        'TARGET'
+    """
+
+    RUNNING = 0
+    ITERATIONS = 1
+    TARGET = 2
+    STALLED = 3
+    CONVERGED = 4
+    MAX_EVALS = 5
+    TIME_LIMIT = 6
+    CALLBACK = 7
+    INTERRUPTED = 8
+
+
+class Watch(NamedTuple):
+    """The best point as it was at the last real progress, and the iterations since."""
+
+    standing: Standing
+    position: Array
+    idle: Array
+
+    @staticmethod
+    def of(algorithm: Any, state: Any) -> "Watch":
+        """Start watching."""
+        leaves = jax.tree.leaves(state.best_position)
+        position = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+        return Watch(Standing.of(algorithm, state), position, jnp.zeros((), jnp.int32))
+
+    def after(self, algorithm: Any, state: Any) -> "Watch":
+        """One step later. Progress is a gain beyond rounding, at a point that is really another.
+
+        Without the second test, a run towards an optimum of exactly zero would never stall.
+        """
+        now = Watch.of(algorithm, state)
+        gained = jnp.zeros((), bool)
+        for old, new in zip(self.standing, now.standing, strict=True):
+            gained |= new < old - jnp.where(jnp.isfinite(old), _noise(old) * jnp.abs(old), 0)
+        if isinstance(state, State) and jnp.issubdtype(now.position.dtype, jnp.floating):
+            low, high = _ends(algorithm, now.position)
+            scale = jnp.maximum(jnp.abs(now.position), jnp.minimum(high - low, 1))
+            gained &= (jnp.abs(now.position - self.position) > _noise(scale) * scale).any()
+        stayed = self._replace(idle=self.idle + 1)
+        return jax.tree.map(lambda a, b: jnp.where(gained, a, b), now, stayed)  # type: ignore[no-any-return]
+
+
+def _noise(like: Array) -> float:
+    exact = not jnp.issubdtype(like.dtype, jnp.floating)
+    return 0.0 if exact else (_NOISE if like.dtype.itemsize > 4 else 1) * float(jnp.finfo(like).eps)
+
+
+def _ends(algorithm: Any, like: Array) -> Any:
+    box = getattr(getattr(algorithm, "problem", None), "box", None)
+    return (0, 0) if box is None else box.ends.astype(like.dtype)
+
+
+class Rules(NamedTuple):
+    """When to stop. A rule that is off has a value that never fires, so all share one program.
+
+    Attributes:
+        last_start: The most evaluations after which a step still fits, as a low and a high word.
+        target: In the minimised sign; NaN for none.
+        patience: Iterations without progress.
+        converge: Whether to heed the algorithm's own ``converged``.
+    """
+
+    last_start: Any
+    target: Any
+    patience: Any
+    converge: Any
+
+    @staticmethod
+    def of(
+        algorithm: Any, max_evals: Any, target: Any, patience: Any, converge: bool = False
+    ) -> "Rules | None":
+        """Check the arguments; ``None`` if there is no rule."""
+        if max_evals is None and target is None and patience is None and not converge:
+            return None
+        last_start = 2**63
+        if max_evals is not None:
+            max_evals = checks.count("max_evals", max_evals)
+            if not hasattr(algorithm, "step_cost"):
+                raise TypeError("max_evals needs the algorithm's step_cost, in evaluations")
+            first = getattr(algorithm, "init_cost", algorithm.step_cost)
+            if max_evals < first:
+                raise ValueError(
+                    f"max_evals={max_evals} is less than the {first} evaluations that the first "
+                    "swarm takes. Raise it, or use fewer particles."
+                )
+            last_start = min(max(max_evals - algorithm.step_cost, 0), last_start)
+        target = np.nan if target is None else checks.number("target", target)
+        return Rules(
+            np.array([last_start % 2**32, last_start >> 32], np.uint32),
+            -target if maximizes(algorithm) else target,
+            np.int32(NEVER if patience is None else min(checks.count("patience", patience), NEVER)),
+            np.bool_(converge),
+        )
+
+    def verdict(self, algorithm: Any, state: Any, watch: Watch) -> Array:
+        """The status of a run that has come to this state."""
+        value, violation = Standing.of(algorithm, state)
+        if isinstance(state, State):
+            low, high = state.tally[:, 0]
+        else:
+            low, high = jnp.asarray(getattr(state, "evaluations", 0), jnp.uint32), jnp.uint32(0)
+        spent = jnp.where(
+            high == self.last_start[1], low > self.last_start[0], high > self.last_start[1]
+        )
+        converged = algorithm.converged(state) if hasattr(algorithm, "converged") else False
+        fired = {
+            Status.MAX_EVALS: spent,
+            Status.STALLED: watch.idle >= self.patience,
+            Status.CONVERGED: self.converge & converged,
+            Status.TARGET: (value <= self.target) & (violation == 0),
+        }
+        status = jnp.zeros((), jnp.int32)
+        for reason, condition in fired.items():  # The later wins.
+            status = jnp.where(condition, np.int32(reason), status)
+        return status

@@ -1,0 +1,1 @@
+"""One call from a function to its answer."""
