@@ -1,5 +1,17 @@
 """Settings for the tests and the docstring examples alike."""
 
+import os
+
 import jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tests spend their time compiling, and unoptimised code compiles about four times faster. XLA
+# reads the flags once, so the processes that tests start still run with its real settings.
+_given = os.environ.get("XLA_FLAGS", "")
+_flags = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = f"{_flags} {_given}"
+jax.jit(lambda: 0)()
+os.environ["XLA_FLAGS"] = _given

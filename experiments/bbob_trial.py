@@ -45,7 +45,14 @@ class Trial:
 
     def one(self, point: np.ndarray) -> float:
         """The value of one point."""
-        return float(self.batch(point[None])[0])
+        if self.spent >= self.budget or self._next == len(TARGETS):
+            raise Finished
+        value = self._problem(point.tolist())
+        self.spent += 1
+        while self._next < len(TARGETS) and value - self._optimum <= TARGETS[self._next]:
+            self.reached_at[self._next] = self.spent
+            self._next += 1
+        return value
 
 
 def run_pyswarms(trial: Trial) -> None:
@@ -66,8 +73,8 @@ def run_pygmo(trial: Trial) -> None:
     import pygmo
 
     class Wrapped:
-        def fitness(self, x: np.ndarray) -> np.ndarray:
-            return trial.batch(x[None])
+        def fitness(self, x: np.ndarray) -> list[float]:
+            return [trial.one(x)]
 
         def get_bounds(self) -> tuple[list[float], list[float]]:
             return [-5.0] * trial.dim, [5.0] * trial.dim

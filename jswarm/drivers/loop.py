@@ -88,10 +88,14 @@ def advance(
 @functools.cache
 def compiled(function: Callable[..., Any], in_axes: Any = None) -> Callable[..., Any]:
     """One shared ``jit`` of a function, under ``vmap`` if there are axes, tuned for a CPU."""
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        options["xla_cpu_prefer_vector_width"] = 512
+        if jax.__version_info__ < (0, 11):  # Half the compile time; later versions have no choice.
+            options["xla_cpu_use_fusion_emitters"] = False
     if in_axes is not None:
         function = jax.vmap(function, in_axes)
-    wide = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-    return jax.jit(function, compiler_options=wide)
+    return jax.jit(function, compiler_options=options)
 
 
 def inside_transformation(*trees: Any) -> bool:
