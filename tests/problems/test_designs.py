@@ -1,0 +1,15 @@
+import numpy as np
+import pytest
+
+from experiments.designs import DESIGNS, EQUALITY_TOLERANCE
+
+
+@pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.name)
+def test_the_published_point_has_the_published_value(design):
+    x = np.array(design.at, float)
+    assert abs(design.gap(design.objective(x))) < 3e-6
+    limits = design.limits(x)
+    slack = np.abs(limits) - EQUALITY_TOLERANCE if design.equality else limits
+    assert slack.max() < 1e-7
+    assert all(low <= each <= high for each, (low, high) in zip(x, design.bounds, strict=True))
+    assert design.problem().dim == len(x)
