@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from jswarm.stats import Table
+
 ROOT = Path(__file__).resolve().parent.parent
 
 
@@ -27,11 +29,6 @@ def data_folder(name: str) -> Path:
     return Path(root) / name
 
 
-def cell(value: Any) -> str:
-    """A table cell: three significant digits for a float, else its text."""
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
-
-
 class Report:
     """One page of results, printed as it grows and written to ``docs/results/NAME.md``."""
 
@@ -47,10 +44,13 @@ class Report:
         print(markdown, end="\n\n", flush=True)
         self._blocks.append(markdown)
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """Add a table."""
-        lines = [header, ["---"] * len(header), *rows]
-        self.text("\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines))
+    def table(self, table: Table | Sequence[str], rows: Iterable[Sequence[Any]] = ()) -> None:
+        """Add a table of ``jswarm.stats``, or one from a header and rows."""
+        if not isinstance(table, Table):
+            # Blanks tell apart the columns that share a heading.
+            header = [name + " " * list(table[:i]).count(name) for i, name in enumerate(table)]
+            table = Table.from_rows(header, rows)
+        self.text(table.to_markdown())
 
     def picture(self, name: str, caption: str) -> Path:
         """Add a picture that the caller saves at the returned path."""

@@ -14,7 +14,7 @@ from jswarm.drivers.interrupts import held
 from jswarm.drivers.loop import CAPACITY, Carry
 from jswarm.drivers.progress import progress_bar
 from jswarm.drivers.protocol import host_calls, maximizes
-from jswarm.drivers.result import Result, conclude
+from jswarm.drivers.result import Result, conclude, first_counts
 from jswarm.drivers.stopping import Rules, Status
 from jswarm.pytree import replace, to_host
 
@@ -121,6 +121,7 @@ def drive(
     with held(host_calls(algorithm)) as interrupted, progress_bar(plan.progress) as show:
         carry = jax.block_until_ready(begin())
         history = _History(np.asarray(_best_values(carry.state)))
+        first = first_counts(to_host(carry.state))
         frames = [_frame(carry.state)] if plan.record else []
 
         def result(reason: Status) -> Result:
@@ -130,7 +131,9 @@ def drive(
             found = conclude(algorithm, plan.rules, state, status, history.entries, history.length)
             ended = reason != Status.RUNNING
             return present(
-                replace(found, positions=np.stack(frames, -3) if frames and ended else None)
+                replace(
+                    found, positions=np.stack(frames, -3) if frames and ended else None, **first
+                )
             )
 
         chunk = 1

@@ -38,7 +38,7 @@ class Result:
         njev: Gradients.
         violation: How far ``x`` is from meeting the constraints.
         history: The best feasible value after each iteration of this call.
-        state: The last state, for ``resume`` and ``save``.
+        state: The last state, for ``resume`` and ``save``. A large sweep keeps it only on request.
         positions: The swarm, shape (frames, particles, dim), if ``record`` asked for it.
         algorithm: What a one-call solver built, for ``resume``.
 
@@ -61,8 +61,56 @@ class Result:
     state: Any
     positions: Any = None
     algorithm: Any = None
+    _first_nit: Any = None
+    _first_nfev: Any = None
+    _stride: int = static(default=1)
+    _grid: tuple[tuple[str, tuple[Any, ...]], ...] = static(default=())
     _maximize: bool = static(default=False)
     _message: str | None = static(default=None)
+
+    @property
+    def maximize(self) -> bool:
+        """Whether greater values are better."""
+        return self._maximize
+
+    @property
+    def grid(self) -> dict[str, tuple[Any, ...]]:
+        """A sweep's settings along each leading axis. A setting that is no number has its index."""
+        return dict(self._grid)
+
+    @property
+    def nfev_history(self) -> Any:
+        """The evaluations spent at each entry of ``history``, worked out rather than stored.
+
+        Where steps differ in cost, as when a black box is spared points, each counts as their mean.
+        """
+        if self.history is None:
+            return None
+        first_nit, first_nfev = (0 if n is None else n for n in (self._first_nit, self._first_nfev))
+        counts = self.nit, first_nit, self.nfev, first_nfev
+        nit, first_nit, nfev, first_nfev = (np.asarray(n, np.int64)[..., None] for n in counts)
+        made = np.maximum(nit - first_nit, 1)
+        steps = np.minimum(self._stride * np.arange(1, self.history.shape[-1] + 1), made)
+        each, rest = np.divmod(nfev - first_nfev, made)
+        return first_nfev + steps * each + steps * rest // made
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some of a sweep's runs, indexed as ``fun`` is, with NumPy fields."""
+        if np.ndim(self.status) == 0 or isinstance(index, str):
+            raise TypeError("only a sweep's runs can be indexed; for a field, write result.x")
+        chosen = np.arange(np.size(self.status)).reshape(np.shape(self.status))[index]
+        where = np.unravel_index(chosen, np.shape(self.status))
+        part: Result = jax.tree.map(
+            lambda leaf: leaf[where], to_host(replace(self, algorithm=None))
+        )
+        # A cell's settings are read off the places of the runs, so any kind of index will do.
+        kept, axis = [], 0
+        for (name, values), places in zip(self._grid, where, strict=False):
+            if axis < chosen.ndim - 1 and chosen.size and np.ptp(places, axis).any():
+                along = np.moveaxis(places, axis, 0).reshape(chosen.shape[axis], -1)[:, 0]
+                kept.append((name, tuple(values[i] for i in along)))
+                axis += 1
+        return replace(part, _grid=tuple(kept) if axis == chosen.ndim - 1 else ())
 
     @property
     def message(self) -> str:
@@ -159,10 +207,19 @@ def conclude(
     )
 
 
+def first_counts(state: Any) -> dict[str, Any]:
+    """The fields of a result that say where its ``history`` began."""
+    return {
+        "_first_nit": getattr(state, "iteration", None),
+        "_first_nfev": getattr(state, "evaluations", None),
+    }
+
+
 def on_device(result: Result) -> Result:
     """The result as JAX arrays. The counts stay in NumPy, where they have 64 bits."""
-    placed: Result = jax.device_put(replace(result, nfev=None, njev=None))
-    return replace(placed, nfev=result.nfev, njev=result.njev)
+    counts = {name: getattr(result, name) for name in ("nfev", "njev", "_first_nfev")}
+    placed: Result = jax.device_put(replace(result, **dict.fromkeys(counts)))
+    return replace(placed, **counts)
 
 
 def plain(result: Result) -> Result:

@@ -13,7 +13,7 @@ from jswarm import checks
 from jswarm.drivers import loop
 from jswarm.drivers.pacing import Plan, drive
 from jswarm.drivers.protocol import Algorithm, as_argument
-from jswarm.drivers.result import Result, conclude, on_device, plain
+from jswarm.drivers.result import Result, conclude, first_counts, on_device, plain
 from jswarm.drivers.stopping import Status
 from jswarm.parts.state import State
 from jswarm.pytree import is_key, replace, working_dtype
@@ -164,6 +164,7 @@ def traced_run(algorithm: Any, plan: Plan, carry: loop.Carry) -> Result:
             "under jit or vmap, a run needs iterations and can take no time_limit or callback"
         )
     total, positions, history = plan.iterations, None, []
+    counts = first_counts(carry.state)
     if plan.record:
         stride = plan.record
 
@@ -179,4 +180,4 @@ def traced_run(algorithm: Any, plan: Plan, carry: loop.Carry) -> Result:
     status = jnp.where(carry.status == Status.RUNNING, np.int32(Status.ITERATIONS), carry.status)
     entries = jnp.concatenate([*history, entries])
     found = conclude(algorithm, plan.rules, carry.state, status, entries, total)
-    return replace(found, positions=positions)
+    return replace(found, positions=positions, **counts)

@@ -1,0 +1,32 @@
+"""Statistics over seeds: summaries, comparisons at equal evaluations, and tables.
+
+Runs come as the ``Result`` of a sweep, or as plain final values with seeds along the last axis. A
+run that found nothing finite or feasible counts as the worst there is; it is never left out.
+
+Example:
+    >>> from jswarm import stats
+    >>> stats.summary({"a": [3.0, 1.0, 2.0], "b": [5.0, 4.0, 9.0]}).select("name", "median", "q3")
+    | name | median |  q3 |
+    | :--- | -----: | --: |
+    | a    |      2 | 2.5 |
+    | b    |      5 |   7 |
+"""
+
+from jswarm.stats.comparison import compare, holm
+from jswarm.stats.effort import best_at, expected_evaluations, success_rate
+from jswarm.stats.listing import columns, summary
+from jswarm.stats.spread import bootstrap, quartiles
+from jswarm.stats.table import Table
+
+__all__ = [
+    "Table",
+    "best_at",
+    "bootstrap",
+    "columns",
+    "compare",
+    "expected_evaluations",
+    "holm",
+    "quartiles",
+    "success_rate",
+    "summary",
+]

@@ -1,0 +1,85 @@
+"""The forms in which runs come: results or plain values, alone, labelled or in a grid."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jswarm.drivers.result import Result
+
+
+def sign(runs: Any, maximize: bool = False) -> int:
+    """The factor that makes lower values better. A result knows its own."""
+    return -1 if (runs.maximize if isinstance(runs, Result) else maximize) else 1
+
+
+def final_values(runs: Any, maximize: bool = False) -> Any:
+    """Each run's value, seeds last. NaN, or an infeasible point, is the worst value there is."""
+    failed = False
+    if isinstance(runs, Result):
+        values, failed = np.asarray(runs.fun, float), np.asarray(runs.violation) != 0
+    else:
+        try:
+            values = np.asarray(runs, float)
+        except (TypeError, ValueError):
+            raise TypeError(f"expected a sweep's Result or numbers, got {runs!r}") from None
+    if not values.size:
+        raise ValueError("there are no runs: expected at least one value")
+    return np.atleast_1d(np.where(failed | np.isnan(values), sign(runs, maximize) * np.inf, values))
+
+
+class Sample(NamedTuple):
+    """The seeds of one setting.
+
+    Attributes:
+        labels: Its keys in the dictionaries, by column name, the outermost first.
+        cell: Its place in a grid, by setting.
+        runs: A result with one axis of seeds, or their values.
+    """
+
+    labels: dict[str, Any]
+    cell: dict[str, Any]
+    runs: Any
+
+
+def samples(runs: Any, names: Sequence[str] | None) -> list[Sample]:
+    """Every sample in nested dictionaries and grids, in order."""
+    found = list(_labelled(runs, ()))
+    depths = {len(labels) for labels, _ in found}
+    if len(depths) != 1:
+        raise ValueError(
+            "runs is empty" if not found else "all runs need the same number of labels"
+        )
+    (depth,) = depths
+    if names is None:
+        groups = ["group"] if depth == 2 else [f"group {i}" for i in range(1, depth)]
+        names = [*groups, "name"][:depth]
+    names = [names] if isinstance(names, str) else names
+    if len(names) != depth:
+        raise ValueError(f"names must have one entry per level of labels, {depth}; got {names!r}")
+    return [
+        Sample(dict(zip(names, labels, strict=True)), cell, part)
+        for labels, whole in found
+        for cell, part in _cells(whole)
+    ]
+
+
+def _labelled(runs: Any, labels: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    if not isinstance(runs, Mapping):
+        yield labels, runs
+        return
+    for key, inner in runs.items():
+        yield from _labelled(inner, (*labels, *(key if isinstance(key, tuple) else (key,))))
+
+
+def _cells(runs: Any) -> Iterator[tuple[dict[str, Any], Any]]:
+    shape = final_values(runs).shape[:-1]
+    if not shape:
+        yield {}, runs
+        return
+    grid = runs.grid if isinstance(runs, Result) else {}
+    if tuple(map(len, grid.values())) != shape:
+        grid = {f"axis {axis}": tuple(range(size)) for axis, size in enumerate(shape)}
+    for index in np.ndindex(shape):
+        cell = {name: values[i] for (name, values), i in zip(grid.items(), index, strict=True)}
+        yield cell, (runs if isinstance(runs, Result) else np.asarray(runs))[index]
