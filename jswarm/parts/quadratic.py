@@ -1,0 +1,101 @@
+"""A quadratic model of the objective, fitted to evaluated points, and its stationary point."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.parts import kaczmarz, memory
+from jswarm.problems import points as ranking
+from jswarm.problems.points import Points
+from jswarm.pytree import pytree, static
+
+FRAMES = ("local", "raw")
+
+
+def size(dim: int) -> int:
+    """The number of coefficients."""
+    return (dim + 1) * (dim + 2) // 2
+
+
+def require_memory(dim: int, rows: int) -> None:
+    """Refuse a model whose Vandermonde matrix would not fit."""
+    memory.require(
+        rows * size(dim),
+        f"a quadratic model of {dim} variables has {size(dim):,} coefficients, and its "
+        f"{rows:,} x {size(dim):,} matrix",
+        "Use hybrid or pso, which fit no model, or kipso with fewer particles.",
+    )
+
+
+def vandermonde(z: Array) -> Array:
+    """A row ``1, z_i, z_i z_j (i <= j)`` for each of the points ``z``, of shape (dim, n)."""
+    extended = jnp.concatenate([jnp.ones_like(z[:1]), z])
+    first, second = np.triu_indices(len(extended))
+    return (extended[first] * extended[second]).T
+
+
+def stationary_point(coefficients: Array, varied: Array) -> Array:
+    """Where the gradient is zero, along the variables that ``varied``. Not finite if singular."""
+    dim = len(varied)
+    place = np.zeros((dim + 1, dim + 1), np.int32)
+    place[np.triu_indices(dim + 1)] = np.arange(size(dim))
+    upper = jnp.triu(coefficients[place])
+    slope, hessian = upper[0, 1:], upper[1:, 1:] + upper[1:, 1:].T
+    hessian = jnp.where(varied[:, None] & varied[None], hessian, jnp.eye(dim, dtype=slope.dtype))
+    return jnp.linalg.solve(hessian, jnp.where(varied, -slope, 0))  # type: ignore[no-any-return]
+
+
+class Interpolation(NamedTuple):
+    """IPSO's fit: through as many of the best points as there are coefficients."""
+
+    def choose(self, points: Points) -> Points:
+        """The points that the fit uses."""
+        return ranking.take(points, ranking.order(points)[: size(len(points.position))])
+
+    def solve(self, matrix: Array, values: Array) -> Array:
+        """The coefficients, by a square solve."""
+        # A variable that does not vary leaves columns of zeros. Each then absorbs one equation.
+        idle = (matrix == 0).all(axis=0)
+        return jnp.linalg.solve(matrix + jnp.diag(idle.astype(matrix.dtype)), values)  # type: ignore[no-any-return]
+
+
+@pytree
+class Kaczmarz:
+    """KIPSO's fit: a few passes of Kaczmarz's method over all points."""
+
+    sweeps: Any
+    relaxation: Any
+    form: str = static()
+
+    def choose(self, points: Points) -> Points:
+        """The points that the fit uses."""
+        return points
+
+    def solve(self, matrix: Array, values: Array) -> Array:
+        """The coefficients, roughly."""
+        return kaczmarz.solve(matrix, values, self.sweeps, self.relaxation, self.form)
+
+
+Fit = Interpolation | Kaczmarz
+
+
+def proposal(fit: Fit, frame: str, points: Points, best: Points) -> Array:
+    """The stationary point of a model of ``points``: maybe a saddle, far away, or not finite.
+
+    The ``"raw"`` frame fits the points as they are. The ``"local"`` one measures positions and
+    values from the best point, and each variable in units of the points' spread about it.
+    """
+    x, values, _ = fit.choose(points)
+    known = jnp.isfinite(values)
+    offset = jnp.where(known[None], x - best.position[:, None], 0)
+    spread = jnp.sqrt(jnp.sum(offset**2, axis=1) / known.sum(dtype=x.dtype))
+    varied = spread > 0
+    centre, unit = jnp.where(varied, 0, best.position), jnp.ones_like(spread)
+    if frame == "local":
+        centre, unit, values = best.position, jnp.where(varied, spread, 1), values - best.value
+
+    matrix = jnp.where(known[:, None], vandermonde((x - centre[:, None]) / unit[:, None]), 0)
+    coefficients = fit.solve(matrix, jnp.where(known, values, 0))
+    return centre + unit * stationary_point(coefficients, varied)
