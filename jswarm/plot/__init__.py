@@ -1,0 +1,19 @@
+"""Pictures of runs. Each function draws on matplotlib axes, given or new, and returns them.
+
+Example:
+    >>> import jswarm
+    >>> many = jswarm.sweep(jswarm.pso(jswarm.benchmarks.sphere(2)), seeds=8, iterations=20)
+    >>> jswarm.plot.convergence(many).get_xlabel()
+    'iteration'
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("jswarm.plot needs matplotlib: pip install 'jswarm[plot]'") from error
+
+from jswarm.plot.animation import animate
+from jswarm.plot.curves import convergence
+from jswarm.plot.landscapes import landscape
+
+__all__ = ["animate", "convergence", "landscape"]
