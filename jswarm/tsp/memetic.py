@@ -1,0 +1,215 @@
+"""A swarm of locally optimal tours that pass edges to each other."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jswarm import checks
+from jswarm.parts.randomness import random_words
+from jswarm.parts.state import State, first_key
+from jswarm.parts.velocity import Coefficient, coefficient, value_at
+from jswarm.problems.points import scored
+from jswarm.problems.problem import Evaluation
+from jswarm.pytree import pytree, static
+from jswarm.tsp.descent import KICK_WORDS
+from jswarm.tsp.flight import fly, nearest_neighbour_tour
+from jswarm.tsp.graph import Graph, build_graph
+from jswarm.tsp.instance import Instance
+from jswarm.tsp.neighbours import neighbour_lists
+from jswarm.tsp.ordering import Ordering
+from jswarm.tsp.ring import Ring
+from jswarm.tsp.starts import read_starts
+
+_CROWD = 0.6  # The swarm has collapsed when this share of it has tours of one length.
+_MOST_NEIGHBOURS = 64
+
+
+class Flock(NamedTuple):
+    """The particles. None ever takes a longer tour, so each is its own personal best.
+
+    Attributes:
+        position: The tours, shape (cities, particles).
+        cost: Their lengths as the search counts them, which is finite for forbidden edges too.
+        unsearched: For each, how many nodes its first descent has still to start from.
+        idle: The steps since any particle improved.
+    """
+
+    position: Array
+    cost: Array
+    unsearched: Array
+    idle: Array
+
+
+@pytree
+class MemeticPSO:
+    """The algorithm that ``memetic_pso`` returns."""
+
+    graph: Graph
+    neighbour_lists: Array
+    x0: Array | None
+    social: Coefficient
+    particles: int = static()
+    moves: int = static()
+
+    @property
+    def init_cost(self) -> int:
+        """The tours that ``init`` measures."""
+        return self.particles
+
+    @property
+    def step_cost(self) -> int:
+        """The tours that a step tries."""
+        return self.particles * self.moves
+
+    @jax.jit
+    def init(self, key: Array) -> State[Flock]:
+        """Give each particle a nearest-neighbour tour."""
+        tours = self._new_tours(_words(first_key(key), (self.particles,)))
+        if self.x0 is not None:
+            tours = tours.at[: len(self.x0)].set(self.x0)
+        unsearched = jnp.full(self.particles, self.graph.nodes, jnp.int32)
+        first, cost = self._measure(tours, self.init_cost)
+        return State.begin(
+            key, self.graph.layout, first, Flock(tours.T, cost, unsearched, jnp.int32(0))
+        )
+
+    @jax.jit
+    def step(self, state: State[Flock]) -> State[Flock]:
+        """Scatter the swarm if it has collapsed, and let every particle make its moves."""
+        graph, flock = self.graph, state.swarm
+        words = _words(state.step_key(), (self.particles, self.moves + 1, KICK_WORDS + 2))
+        scattered = self._collapsed(flock) & (jnp.arange(self.particles) != flock.cost.argmin())
+        tours = lax.cond(
+            scattered.any(),
+            lambda: jnp.where(
+                scattered[:, None], self._new_tours(words[:, 0, 0]), flock.position.T
+            ),
+            lambda: flock.position.T,
+        )
+        unsearched = jnp.where(scattered, graph.nodes, flock.unsearched)
+        guides = self._guides(state, unsearched, words[:, 1:, -2], words[:, 1:, -1])
+
+        cycles, unsearched = self._fly(
+            jax.vmap(graph.cycle)(tours), unsearched, guides, words[:, 1:, :KICK_WORDS]
+        )
+        tours = jax.vmap(graph.tour)(cycles)
+        evaluation, cost = self._measure(tours, self.step_cost)
+        idle = jnp.where((scattered | (cost < flock.cost)).any(), 0, flock.idle + 1)
+        return state.record(evaluation).advance(Flock(tours.T, cost, unsearched, idle))
+
+    def _new_tours(self, words: Array) -> Array:
+        if self.graph.cities == 1:
+            return jnp.zeros((self.particles, 1), jnp.int32)
+        return lax.map(
+            lambda word: nearest_neighbour_tour(self.graph, self.neighbour_lists, word), words
+        )  # type: ignore[no-any-return]
+
+    def _collapsed(self, flock: Flock) -> Array:
+        crowd = (flock.cost[:, None] == flock.cost[None, :]).sum(axis=1).max()
+        stuck = flock.idle > (128 + self.graph.nodes // 2) // self.moves
+        return ((crowd >= max(2, _CROWD * self.particles)) | stuck) & (flock.unsearched == 0).all()
+
+    def _guides(self, state: State[Flock], unsearched: Array, coins: Array, picks: Array) -> Array:
+        """Pick the particle that attracts in each move, or -1 where the move is a kick."""
+        cost = state.swarm.cost
+        guides = picks % self.particles
+        attracted = coins * 2.0**-31 < value_at(self.social, state.iteration, cost.dtype)
+        # An equal length nearly always means the same tour, which has nothing to pass on.
+        useful = (cost[guides] != cost[:, None]) & (unsearched[guides] == 0)
+        return jnp.where(attracted & useful, guides, -1)
+
+    def _fly(
+        self, cycles: Array, unsearched: Array, guides: Array, words: Array
+    ) -> tuple[Array, Array]:
+        graph = self.graph
+        if graph.nodes < 3:  # There is only one cycle.
+            return cycles, jnp.zeros_like(unsearched)
+        places = jnp.arange(graph.nodes, dtype=jnp.int32)
+        swarm = Ring(
+            cycles, jax.vmap(lambda cycle: jnp.zeros_like(cycle).at[cycle].set(places))(cycles)
+        )
+        each = jnp.arange(self.particles, dtype=jnp.int32), unsearched, guides, words
+        return lax.map(lambda own: fly(graph, self.neighbour_lists, swarm, *own), each)  # type: ignore[no-any-return]
+
+    def _measure(self, tours: Array, count: int) -> tuple[Evaluation, Array]:
+        legs = jax.vmap(self.graph.legs)(tours)
+        cost = jnp.minimum(legs, self.graph.ceiling).sum(axis=1)
+        return Evaluation(scored(tours.T, legs.sum(axis=1)), count), cost
+
+
+def _words(key: Array, shape: tuple[int, ...]) -> Array:
+    return (random_words(key, shape) >> 1).astype(jnp.int32)
+
+
+def swarm_size(cities: int, seconds: float = 0) -> int:
+    """Return a number of particles that can pool their edges in the time, or in half a minute.
+
+    Both the moves that this takes and the cost of each grow in step with the cities.
+    """
+    affordable = 5e6 * max(seconds, 30) / cities**2
+    return int(2 ** np.clip(np.floor(np.log2(affordable)), 0, 5))
+
+
+@checks.suggesting
+def memetic_pso(
+    instance: Instance,
+    *,
+    particles: int | None = None,
+    social: Coefficient = 0.5,
+    neighbours: int = 8,
+    moves: int | None = None,
+    x0: ArrayLike | None = None,
+) -> MemeticPSO:
+    """A swarm of tours with local search, in which attraction passes on edges.
+
+    Each particle starts from a nearest-neighbour tour. A move disturbs its tour, repairs it with
+    2-opt, Or-opt and the other sequential 3-opt moves, and is kept unless the tour got longer.
+    The disturbance is one of two:
+
+    - With probability `social`, attraction: the particle takes over one alternating cycle of a
+      random other particle's edges (Nagata and Kobayashi 1997).
+    - Otherwise a kick: a double bridge between nearby cities (Martin, Otto and Felten 1991).
+
+    When the swarm has collapsed or stands still, all but the best particle start afresh. With
+    asymmetric costs, no move reverses a stretch of the tour. Each move counts as one evaluation.
+    The moves are sequential work that suits a CPU, where the seeds of a sweep run in turn.
+
+    Args:
+        instance: The cities.
+        particles: The size of the swarm. By default 32, and fewer past 2,000 cities. With one
+            particle this is iterated local search.
+        social: The share of moves that are attractions, a number or an optax schedule.
+        neighbours: How many cities each city may be joined to by the local search.
+        moves: Each particle's moves in a step. By default, a step takes about a tenth of a second.
+        x0: A tour, or a few, for the first particles.
+
+    Example:
+        >>> import jax, jswarm
+        >>> from jswarm import tsp
+        >>> grid = tsp.from_coordinates([(x, y) for x in range(4) for y in range(3)])
+        >>> float(jswarm.run(tsp.memetic_pso(grid), jax.random.key(0), iterations=2).fun)
+        12.0
+    """
+    if isinstance(instance, Ordering):
+        raise TypeError("memetic_pso needs distances; a cost from from_cost takes swap_pso_sa")
+    graph = build_graph(instance)
+    particles = (
+        swarm_size(instance.size) if particles is None else checks.count("particles", particles)
+    )
+    if moves is None:
+        moves = max(min(1024, 4_000_000 // instance.size) // particles, 1)
+    if not callable(social):
+        checks.number("social", social, 0, 1)
+    neighbours = checks.count("neighbours", neighbours, 2)
+    checks.number("neighbours", neighbours, 2, _MOST_NEIGHBOURS)
+    settings: Any = (
+        read_starts(x0, instance.size, graph.ends, particles),
+        coefficient("social", social),
+        particles,
+        checks.count("moves", moves),
+    )
+    return MemeticPSO(graph, neighbour_lists(instance, neighbours), *settings)  # type: ignore[arg-type]

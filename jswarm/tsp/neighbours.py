@@ -1,0 +1,141 @@
+"""The short list of cities that the search tries to join to each city."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jswarm.tsp.instance import Cities, Instance
+from jswarm.tsp.metrics import Floats
+
+_ALL_PAIRS = 2000  # Up to this many cities, every city is a candidate for every list.
+_SOFT_RANK = 5
+_CELL = 32
+_NEARBY_CELLS = 10
+_BLOCK = 2**16  # Distances held at once.
+
+
+def neighbour_lists(instance: Instance, count: int) -> NDArray[np.int32]:
+    """Return the nodes' neighbours as (directions, nodes, width): outgoing, then any incoming."""
+    count = min(count, instance.size - 1)
+    if instance.matrix is None or instance.symmetric:
+        lists = _spread(instance, count)[None]
+    else:
+        lists = _cheapest(instance.matrix, count)
+    if not instance.closed:
+        # Any city may become a free end, so the gap heads every list.
+        lists = np.pad(lists, [(0, 0), (0, 1), (1, 0)], constant_values=instance.size)
+        lists[:, -1] = np.linspace(0, instance.size - 1, count + 1)
+    return lists.astype(np.int32)
+
+
+def _cheapest(matrix: Floats, count: int) -> Cities:
+    """Return the lists of an asymmetric matrix, each in order of cost.
+
+    Every tour leaves and enters each city once, so a toll on either changes no ranking of tours.
+    The lists are chosen with such tolls taken off, or a cheap city would be on all of them.
+    """
+    size = len(matrix)
+    finite = matrix < np.inf
+    low, high = matrix.min(), matrix.max(where=finite, initial=0)
+    reduced = np.where(finite, (matrix - low) / (high - low or 1), 2).astype(np.float32)
+    np.fill_diagonal(reduced, np.inf)
+    _remove_tolls(reduced)
+    # Looking from each city onwards spreads ties, so that no one city is on every list.
+    rows = np.arange(size)[:, None]
+    lists = []
+    for ranking, costs in ((reduced, matrix), (reduced.T, matrix.T)):
+        picks = np.array(
+            [
+                np.argsort(np.roll(row, -city), kind="stable")[:count]
+                for city, row in enumerate(ranking)
+            ]
+        )
+        picks = (picks + rows) % size
+        lists.append(np.take_along_axis(picks, np.argsort(costs[rows, picks], kind="stable"), 1))
+    return np.stack(lists)
+
+
+def _remove_tolls(costs: NDArray[np.float32]) -> None:
+    """Subtract, in place, the prices of a soft assignment problem (Sinkhorn's iteration)."""
+    for axis in (1, 0):
+        costs -= costs.min(axis, keepdims=True)
+    sample = np.sort(costs[:: 1 + len(costs) // 200], axis=1)[:, : min(_SOFT_RANK, len(costs) - 1)]
+    softness = float(np.median(sample[:, -1]))
+    if not softness or len(costs) > _ALL_PAIRS:
+        return
+    for share in (4, 2, 1, 0.5, 0.25):
+        # The floor keeps the sums positive, and away from slow subnormal numbers.
+        weights = np.exp(np.maximum(costs / np.float32(-share * softness), -40))
+        np.fill_diagonal(weights, 0)
+        arrive = np.ones(len(costs), np.float32)
+        for _ in range(20):
+            leave = 1 / (weights @ arrive)
+            arrive = 1 / (leave @ weights)
+        costs -= np.float32(share * softness) * (np.log(leave)[:, None] + np.log(arrive))
+
+
+def _spread(instance: Instance, count: int) -> Cities:
+    """Return `count` neighbours for each city, nearest first, as an array (cities, count).
+
+    The nearest cities alone leave clusters unconnected, so up to half of a list lies in different
+    directions: such a neighbour is closer to the city than to any picked before it. The rest are
+    simply the nearest.
+    """
+
+    def distance(a: Cities, b: Cities) -> Floats:
+        return np.minimum(instance.distance(a, b), np.finfo(float).max)  # inf will mean "taken".
+
+    lists = np.empty((instance.size, count), np.int64)
+    for cities, candidates in _candidates(instance):
+        lists[cities] = _choose(distance, cities[:, None], candidates, count)
+    return lists
+
+
+def _choose(
+    distance: Callable[[Cities, Cities], Floats], cities: Cities, candidates: Cities, count: int
+) -> Cities:
+    rows = np.arange(len(cities))
+    costs = distance(cities, candidates)
+    unpicked = np.where(cities == candidates, np.inf, costs)
+    unshadowed = np.where(unpicked == 0, np.inf, unpicked)  # A twin lies in no direction.
+    picks = np.empty((len(cities), count), np.int64)
+    for slot in range(count):
+        pick = unpicked.argmin(axis=1)
+        if slot < count // 2:
+            apart = unshadowed.argmin(axis=1)
+            pick = np.where(unshadowed[rows, apart] < np.inf, apart, pick)
+            unshadowed[distance(candidates[pick, None], candidates) < costs] = np.inf
+        unpicked[rows, pick] = unshadowed[rows, pick] = np.inf
+        picks[:, slot] = pick
+    nearest_first = np.argsort(costs[rows[:, None], picks], axis=1, kind="stable")
+    return candidates[np.take_along_axis(picks, nearest_first, axis=1)]
+
+
+def _candidates(instance: Instance) -> Iterator[tuple[Cities, Cities]]:
+    """Yield groups of cities, each with the cities among which its neighbours are sought."""
+    everyone = np.arange(instance.size)
+    if instance.matrix is not None or instance.size <= _ALL_PAIRS:
+        for cities in np.array_split(everyone, 1 + instance.size**2 // _BLOCK):
+            # Starting at the group itself spreads ties, so that no one city is on every list.
+            yield cities, np.roll(everyone, -cities[0])
+        return
+    cells = list(_cells(instance.points, everyone))
+    low = np.array([instance.points[cell].min(axis=0) for cell in cells]).T.copy()
+    high = np.array([instance.points[cell].max(axis=0) for cell in cells]).T.copy()
+    for index, cell in enumerate(cells):
+        gaps = np.maximum(low - high[:, index, None], low[:, index, None] - high).clip(min=0)
+        separation = (gaps * gaps).sum(axis=0)
+        separation[index] = -1
+        nearby = np.argpartition(separation, _NEARBY_CELLS)[:_NEARBY_CELLS]
+        yield cell, np.concatenate([cells[other] for other in nearby])
+
+
+def _cells(points: Floats, cities: Cities) -> Iterator[Cities]:
+    """Yield the leaves of a k-d tree."""
+    if len(cities) <= _CELL:
+        yield cities
+        return
+    widest = np.ptp(points[cities], axis=0).argmax()
+    for half in np.array_split(cities[np.argsort(points[cities, widest], kind="stable")], 2):
+        yield from _cells(points, half)

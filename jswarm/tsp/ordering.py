@@ -1,0 +1,81 @@
+"""Any cost of a permutation, such as the lateness of a schedule."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jswarm import checks
+from jswarm.problems.blackbox import Blackbox
+from jswarm.problems.layout import Layout
+from jswarm.problems.problem import Evaluation, Problem
+from jswarm.pytree import pytree, working_dtype
+from jswarm.solvers.setting import announce_fallback
+from jswarm.tsp.instance import MAX_CITIES
+
+
+@pytree
+class Ordering:
+    """What ``from_cost`` returns: a problem whose points are permutations."""
+
+    problem: Problem
+
+    @property
+    def layout(self) -> Layout:
+        """The structure of a permutation, and the direction of the search."""
+        return self.problem.layout
+
+    @property
+    def maximize(self) -> bool:
+        """Whether the greatest value is sought."""
+        return self.problem.maximize
+
+    @property
+    def ends(self) -> Any:
+        """The first and last item are free."""
+        return np.full(2, -1, np.int32)
+
+    def evaluate(self, orders: Array) -> Evaluation:
+        """Score permutations of shape (size, count)."""
+        evaluation = self.problem.evaluate(orders.astype(working_dtype()))
+        return evaluation._replace(points=evaluation.points._replace(position=orders))
+
+
+def _on_integers(x: Any, fn: Callable[..., Any], *args: Any) -> Any:
+    return fn(x.astype(np.int32), *args)
+
+
+def from_cost(
+    fn: Callable[..., Any], size: int, *, args: Any = (), maximize: bool = False
+) -> Ordering:
+    """Make a problem for `swap_pso`, `swap_pso_sa` and `solve` from any cost of a permutation.
+
+    Args:
+        fn: ``fn(order, *args)`` takes the integers 0 to ``size - 1`` in some order and returns one
+            number. It may be a ``blackbox``; one that JAX cannot trace becomes one, with a warning.
+        size: How many items there are to order.
+        args: Further arguments for `fn`. New values never recompile.
+        maximize: Seek the greatest value instead of the least.
+
+    Example:
+        >>> import jax.numpy as jnp, numpy as np
+        >>> from jswarm import tsp
+        >>> def waiting(order, minutes):
+        ...     return jnp.cumsum(minutes[order]).sum()
+        >>> tsp.solve(tsp.from_cost(waiting, 4, args=(np.array([9, 2, 5, 1]),))).x
+        array([3, 1, 2, 0])
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of a permutation, got {fn!r}")
+    size = checks.count("size", size)
+    checks.number("size", size, 1, MAX_CITIES)
+    args = args if isinstance(args, tuple) else (args,)
+    outer: Any = _on_integers
+    if isinstance(fn, Blackbox):
+        outer, fn = dataclasses.replace(fn, fn=_on_integers), fn.fn
+    bounds = np.broadcast_to([0, size], (size, 2))
+    problem = Problem(outer, bounds, args=(fn, *args), maximize=maximize, fallback=True)
+    announce_fallback(problem, stacklevel=2)
+    return Ordering(problem)

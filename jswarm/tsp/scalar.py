@@ -1,0 +1,89 @@
+"""Tools for loops that touch a few array elements at a time, as tour moves do.
+
+XLA updates an array in place only if it can tell that every read of the old contents comes first;
+otherwise it copies the whole array for one write. The hot loops here therefore read after they
+write, and carry what they have read into the next round.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Index = Array | int
+T = TypeVar("T")
+
+
+def get(array: Array, *indices: Index) -> Array:
+    """Read one element, without the cost of allowing negative indices."""
+    start = [lax.convert_element_type(index, jnp.int32) for index in indices]
+    element = lax.dynamic_slice(array, start, (1,) * array.ndim, allow_negative_indices=False)
+    return lax.reshape(element, ())
+
+
+def put(array: Array, index: Index, value: Index) -> Array:
+    """Write one element of a vector. Unlike ``.at[].set`` this is no scatter; see `one_kernel`."""
+    update = lax.convert_element_type(value, array.dtype).reshape(1)
+    return lax.dynamic_update_slice(array, update, [index], allow_negative_indices=False)
+
+
+def wrap(index: Array, size: int) -> Array:
+    """Bring an index that is less than one turn out of range back into it, with no division."""
+    zero, turn = np.zeros((), index.dtype), np.array(size, index.dtype)
+    index = lax.select(lax.lt(index, zero), lax.add(index, turn), index)
+    return lax.select(lax.lt(index, turn), index, lax.sub(index, turn))
+
+
+def choose(condition: Array, a: T, b: T) -> T:
+    """Return `a` if the condition holds, else `b`: two pytrees with the same types."""
+    return jax.tree.map(lambda x, y: lax.select(condition, x, y), a, b)  # type: ignore[no-any-return]
+
+
+def repeat(count: Index, body: Callable[[Array, T], T], carry: T) -> T:
+    """Run ``carry = body(index, carry)`` `count` times, with a 32-bit index in any precision."""
+    end = lax.convert_element_type(count, jnp.int32)
+    return lax.while_loop(
+        lambda loop: lax.lt(loop[0], end),
+        lambda loop: (loop[0] + 1, body(*loop)),
+        (jnp.int32(0), carry),
+    )[1]
+
+
+def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """Have XLA compile a function, with all its loops, into one native routine on a CPU.
+
+    By default each scalar operation is dispatched separately, at many times the cost of its work.
+    XLA fuses small loops itself and marks them with the attribute used here. It changes no result,
+    and other devices never see it. The function must not sort, scatter or draw random numbers.
+
+    Under ``vmap`` the calls run in turn, since in lockstep each write would copy whole arrays.
+    """
+
+    @jax.jit
+    @wraps(function)
+    def compiled(*arguments: Any) -> Any:
+        # XLA cannot emit a routine that ignores an argument, so the result formally depends on
+        # all of them, through a test that always holds.
+        leaves = jax.tree.leaves(arguments)
+        positive = sum((get(leaf, *[0] * leaf.ndim) > 0).astype(jnp.int32) for leaf in leaves)
+        first, *rest = jax.tree.leaves(result := function(*arguments))
+        first = jnp.where(positive <= len(leaves), first, jnp.zeros_like(first))
+        return jax.tree.unflatten(jax.tree.structure(result), [first, *rest])
+
+    def marked(*arguments: Any) -> Any:
+        first, *rest = jax.tree.leaves(result := compiled(*arguments))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(result), [first, *rest])
+
+    @sequential_vmap
+    @wraps(function)
+    def dispatch(*arguments: Any) -> Any:
+        return lax.platform_dependent(*arguments, cpu=marked, default=compiled)
+
+    return dispatch  # type: ignore[no-any-return]

@@ -1,0 +1,167 @@
+"""A short tour in one call."""
+
+import contextlib
+import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jswarm import checks
+from jswarm.drivers import loop
+from jswarm.drivers.pacing import Plan
+from jswarm.drivers.result import Result, plain
+from jswarm.drivers.run import carry_out
+from jswarm.pytree import replace
+from jswarm.solvers.setting import key_of, precision
+from jswarm.tsp.instance import Instance, check_instance
+from jswarm.tsp.memetic import MemeticPSO, memetic_pso, swarm_size
+from jswarm.tsp.ordering import Ordering
+from jswarm.tsp.swap_swarm import swap_pso, swap_pso_sa
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    make.__name__: make for make in (memetic_pso, swap_pso, swap_pso_sa)
+}
+_PAPER_ITERATIONS = 1000
+
+
+@checks.suggesting
+def solve(
+    instance: Instance | Ordering,
+    *,
+    seed: int = 0,
+    time_limit: float | None = None,
+    method: str | None = None,
+    x0: ArrayLike | None = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find a short tour. Ctrl-C returns the best so far.
+
+    With neither `time_limit` nor `max_evals`, the effort follows the number of cities, and the
+    same seed gives the same tour. Each new number of cities is compiled once, for a few seconds
+    that no time limit can cut short.
+
+    Args:
+        instance: From `load`, `from_coordinates`, `from_matrix` or `from_cost`.
+        seed: A whole number or a JAX key.
+        time_limit: In seconds, compiling included. A search that has long stalled ends sooner.
+        method: ``"memetic_pso"``, ``"swap_pso"`` or ``"swap_pso_sa"``. By default the first, and
+            the last for `from_cost`.
+        x0: A tour, or a few, to start from. The result is no longer than the best of them.
+        max_evals: The most tours to try.
+        target: Stop at a tour that is at least this short.
+        callback: Gets the ``Result`` so far after every step, and may return ``True`` to stop.
+        progress: Show a bar. By default, long work does so in a terminal or a notebook.
+        options: Keywords for the method.
+
+    Returns:
+        A ``Result`` whose ``x`` lists the cities, from city 0 if the tour is closed, and whose
+        ``fun`` is ``instance.length(x)``.
+
+    Example:
+        >>> from jswarm import tsp
+        >>> grid = tsp.from_coordinates([(x, y) for x in range(4) for y in range(3)])
+        >>> tsp.solve(grid).fun
+        12.0
+    """
+    began, key = time.monotonic(), key_of(seed)
+    if not isinstance(instance, Ordering):
+        check_instance(instance)
+    if time_limit is not None:
+        time_limit = checks.number("time_limit", time_limit, 0)
+        began -= min(0.05 * time_limit, 0.4)  # Time for the last step, which starts inside it.
+    max_evals = None if max_evals is None else checks.count("max_evals", max_evals)
+
+    def present(result: Result) -> Result:
+        return replace(_measured(instance, plain(result)), algorithm=algorithm)
+
+    with precision():
+        algorithm = _configure(instance, method, x0, options, time_limit, max_evals)
+        plan = Plan.of(
+            algorithm,
+            **_effort(algorithm, limited=(time_limit, max_evals) != (None, None)),
+            max_evals=max_evals,
+            target=target,
+            time_limit=time_limit,
+            callback=callback,
+            progress=progress,
+            began=began,
+        )
+        with _device_for(algorithm):
+            return carry_out(algorithm, plan, loop.start, key, present)
+
+
+def _configure(
+    instance: Any,
+    method: str | None,
+    x0: ArrayLike | None,
+    options: Mapping[str, Any] | None,
+    seconds: float | None,
+    max_evals: int | None,
+) -> Any:
+    """Return the named algorithm, with what the user left open fitted to the budget."""
+    general = isinstance(instance, Ordering)
+    if method is None:
+        method = "swap_pso_sa" if general else "memetic_pso"
+    make = _METHODS[checks.choice("method", method, _METHODS)]
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dictionary of {method}'s keywords, got {options!r}")
+    given = dict(options or {})
+    if x0 is not None:
+        if "x0" in given:
+            raise TypeError("x0 is given twice: as an argument and in options")
+        given["x0"] = x0
+    if make is memetic_pso and not general:
+        starts = len(np.atleast_2d(given.get("x0", 0)))
+        particles = swarm_size(instance.size, seconds or 0)
+        if max_evals is not None:  # A swarm needs a few moves per city and particle.
+            particles = min(particles, max(max_evals // (2 * instance.size), 1))
+            if max_evals < 10_000 and "particles" not in given:
+                given.setdefault("moves", max(max_evals // (20 * particles), 1))
+        given.setdefault("particles", max(particles, starts))
+    if make is swap_pso_sa and max_evals is not None and "horizon" not in given:
+        draft = make(instance, **given)
+        given["horizon"] = max((max_evals - draft.init_cost) // draft.step_cost, 2)
+    return make(instance, **given)
+
+
+def _effort(algorithm: Any, *, limited: bool) -> dict[str, int]:
+    """Return when to give up, in iterations. A user's own limit leaves only a long patience."""
+    if not isinstance(algorithm, MemeticPSO):
+        horizon = _PAPER_ITERATIONS if algorithm.cooling is None else algorithm.cooling.horizon
+        return {} if limited else {"iterations": horizon}
+    cities = algorithm.graph.cities
+    moves = {"patience": 30 * cities**2}
+    if not limited:
+        moves = {
+            "patience": min(moves["patience"], 10_000 + 60 * cities),
+            "iterations": min(250_000, max(2_000_000_000 // cities, cities // 4)),
+        }
+    return {name: -(-count // algorithm.step_cost) for name, count in moves.items()}
+
+
+def _device_for(algorithm: Any) -> AbstractContextManager[Any]:
+    """Local search is one small decision after another, so it belongs on the CPU."""
+    if isinstance(algorithm, MemeticPSO) and jax.default_backend() != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX was told to leave the CPU out.
+            return jax.default_device(jax.devices("cpu")[0])  # type: ignore[no-any-return]
+    return contextlib.nullcontext()
+
+
+def _measured(instance: Instance | Ordering, result: Result) -> Result:
+    """Return the result with the tour in its usual form, and the instance's own length of it."""
+    tour = result.x.astype(np.int64)
+    if isinstance(instance, Ordering):
+        return replace(result, x=tour)
+    tour = np.roll(tour, -tour.argmin()) if instance.closed else tour
+    result = replace(result, x=tour, fun=instance.length(tour))
+    if result.fun == np.inf:
+        return replace(result, _message="No tour was found that avoids the forbidden edges.")
+    return result
