@@ -45,10 +45,12 @@ class PSO:
         position = self.start.positions(first_key(key), self.start.space(problem))
         if problem.objective is not None:
             first = problem.evaluate(position)
-            return State.begin(key, problem.layout, first, Swarm.at_rest(first.points))
+            return State.begin(key, problem.layout, first, Swarm.at_rest(first.points), "pso")
         unknown = jnp.full_like(position[0], jnp.nan)
         points = scored(position, unknown, unknown if problem.limits else None)
-        state = State.begin(key, problem.layout, Evaluation(points, 0), Swarm.at_rest(points))
+        state = State.begin(
+            key, problem.layout, Evaluation(points, 0), Swarm.at_rest(points), "pso"
+        )
         return replace(state, iteration=state.iteration - 1)
 
     def step(self, state: State[Swarm]) -> State[Swarm]:

@@ -29,15 +29,14 @@ def move(
     if rule == "none":
         pinned = space.span == 0
         lower, upper = jnp.where(pinned, lower, -far), jnp.where(pinned, upper, far)
+    if rule in ("none", "clip"):
+        # Cutting the velocity first lets both arrays be updated in place, in one pass each.
+        least, most = lower - position, upper - position
+        velocity = _confined(velocity, least, most)
+        moved = jnp.where(velocity <= least, lower, position + velocity)
+        return jnp.where(velocity >= most, upper, moved), velocity
     target = position + velocity
     inside = (lower <= target) & (target <= upper)
-
-    def confined(x: Array) -> Array:
-        return jnp.where(x > upper, upper, jnp.where(x >= lower, x, lower))  # Even from NaN.
-
-    if rule in ("none", "clip"):
-        velocity = jnp.where(inside, velocity, confined(target) - position)
-        return confined(target), velocity
     if rule == "stay":
         inside = inside.all(axis=0, keepdims=True)
         return jnp.where(inside, target, position), jnp.where(inside, velocity, 0)
@@ -52,5 +51,11 @@ def move(
     else:
         folded, limited = upper - jnp.abs(jnp.mod(target - lower, 2 * width) - width), -limited
     # With one end open there is no other side, so both rules mirror.
-    returned = confined(jnp.where(jnp.isfinite(width), folded, mirrored))
+    returned = _confined(jnp.where(jnp.isfinite(width), folded, mirrored), lower, upper)
     return jnp.where(inside, target, returned), jnp.where(inside, velocity, limited)
+
+
+def _confined(x: Array, lower: Array, upper: Array) -> Array:
+    """Unlike ``clip``, it turns NaN into a bound, and is two instructions on a CPU."""
+    x = jnp.where(x > lower, x, lower)
+    return jnp.where(x < upper, x, upper)

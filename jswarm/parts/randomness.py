@@ -24,7 +24,9 @@ def key_words(key: Any) -> Array:
 
 def key_at(words: Array, index: Array | int) -> Array:
     """The key of one step. Philox is several times faster than JAX's default on a CPU."""
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="philox4x32"), index)
+    # With a key that changes at every step, XLA does not compile each round's key on its own.
+    index = jnp.asarray(index).astype(jnp.uint32)
+    return jax.random.fold_in(jax.random.wrap_key_data(words + index, impl="philox4x32"), index)
 
 
 def computed_once(compute: Callable[..., Any], *operands: Any) -> Any:
@@ -47,10 +49,12 @@ def computed_once(compute: Callable[..., Any], *operands: Any) -> Any:
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:
     """Random 32-bit words from a step's key, by the faster two-word Philox."""
 
-    def draw(word: Array) -> Array:
-        return jax.random.bits(jax.random.wrap_key_data(word, impl="philox2x32"), shape, jnp.uint32)
+    def draw(words: Array) -> Array:
+        # Its key is one word, which two of 100,000 seeds would share. The other tells them apart.
+        short = jax.random.wrap_key_data(words[:1], impl="philox2x32")
+        return jax.random.bits(short, shape, jnp.uint32) ^ words[-1]
 
-    return computed_once(draw, jax.random.key_data(key)[:1])  # type: ignore[no-any-return]
+    return computed_once(draw, jax.random.key_data(key))  # type: ignore[no-any-return]
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -61,17 +65,16 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 def factor_pair(key: Array, shape: tuple[int, int], dtype: Any) -> tuple[Array, Array]:
     """Two arrays of factors of shape (dim, particles), each uniform in [0, 1) to 24 bits.
 
-    One random word serves four factors. Each factor has a leading byte of its own; its lower 16
-    bits are drawn once per particle. So factors are independent to 1 part in 256 of their range,
-    and two of one particle have a correlation of 1.5e-5.
+    A factor is the top of the product, modulo 2**32, of two random odd words: one of its row and
+    one of its particle. Multiplying by an odd word only permutes the odd words. So all factors of
+    one particle are exactly independent, as are all those of one row, while Philox runs
+    ``2 dim + particles`` times instead of ``2 dim particles``.
     """
     dim, particles = shape
-    words = random_words(key, ((dim + 1) // 2 + 1, particles))
-    halves = words[None, 1:] >> jnp.array([0, 16], jnp.uint32)[:, None, None]
-    halves = halves.reshape(-1, particles)[:dim]
+    odd = random_words(key, (2 * dim + particles,)) | 1
 
-    def factor(leading: Array, trailing: Array) -> Array:
-        bits = ((leading & 0xFF) << 16) | (trailing & 0xFFFF)
-        return bits.astype(jnp.int32).astype(dtype) * 2.0**-24
+    def factors(rows: Array) -> Array:
+        products = rows[:, None] * odd[None, 2 * dim :]
+        return (products >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
 
-    return factor(halves, words[:1]), factor(halves >> 8, words[:1] >> 16)
+    return factors(odd[:dim]), factors(odd[dim : 2 * dim])

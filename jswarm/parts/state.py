@@ -29,6 +29,7 @@ class State(Generic[S]):
         cut_short: Whether the host broke off the latest batch.
         swarm: What the algorithm itself keeps. It has a ``position`` of shape (dim, particles).
         layout: The user's structure and sign.
+        method: The algorithm's name, by which a saved state is known.
     """
 
     key: Array
@@ -38,6 +39,7 @@ class State(Generic[S]):
     cut_short: Array
     swarm: S
     layout: Layout = static()
+    method: str = static(default="")
 
     @property
     def best_position(self) -> Any:
@@ -82,12 +84,14 @@ class State(Generic[S]):
         return (high.astype(xp.int64) << 32) + low.astype(xp.int64)
 
     @staticmethod
-    def begin(key: Array, layout: Layout, first: Evaluation, swarm: S) -> "State[S]":
+    def begin(
+        key: Array, layout: Layout, first: Evaluation, swarm: S, method: str = ""
+    ) -> "State[S]":
         """The state of a run whose first points have just been evaluated."""
         tally = jnp.zeros((2, 2), jnp.uint32).at[0, 0].set(jnp.asarray(first.count, jnp.uint32))
         best, cut_short = ranking.best(first.points), jnp.asarray(first.cut_short, bool)
         return State(
-            key_words(key), jnp.zeros((), jnp.int32), best, tally, cut_short, swarm, layout
+            key_words(key), jnp.zeros((), jnp.int32), best, tally, cut_short, swarm, layout, method
         )
 
     def step_key(self) -> Array:

@@ -44,7 +44,13 @@ class Swarm(NamedTuple):
 
     def moved(self, points: Points, velocity: Array) -> "Swarm":
         """The swarm after its particles have arrived at evaluated points."""
-        return Swarm(points.position, velocity, ranking.keep_better(self.personal_best, points))
+        old = self.personal_best
+        improved = ranking.better(points, old)
+        # A plain choice compiles to a masked store, which is very slow on AMD's processors.
+        mask = jnp.broadcast_to(improved, old.position.shape)
+        gained, kept = jnp.where(mask, points.position, 0), jnp.where(mask, 0, old.position)
+        best = ranking.where(improved, points, old)._replace(position=gained + kept)
+        return Swarm(points.position, velocity, best)
 
 
 class Pull(NamedTuple):
