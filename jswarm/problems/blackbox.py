@@ -1,53 +1,41 @@
-"""Functions that JAX cannot trace, evaluated in plain Python."""
+"""Functions that JAX cannot trace, and how their user wants them called."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+import importlib.util
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
 from jswarm import checks
-from jswarm.problems.layout import Layout
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blackbox:
-    """A function to be called on the host. See ``blackbox``."""
+    """A function to be called on the host. See ``blackbox``.
+
+    Attributes:
+        forgiven: Whether an exception makes the point count as NaN; ``None`` forgives none.
+    """
 
     fn: Callable[..., Any]
     vectorized: bool
     workers: int | Executor
-    errors: str
+    forgiven: Callable[[Exception], bool] | None
+
+    @property
+    def __name__(self) -> str:
+        return getattr(self.fn, "__name__", type(self.fn).__name__)
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the function itself."""
         return self.fn(*arguments)
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Hold whatever the evaluations need for the length of a run."""
-        yield
 
-    def evaluate(self, points: Any, layout: Layout, args: tuple[Any, ...]) -> Iterator[Any]:
-        """The result for each row of ``points`` in turn, or ``None`` for a tolerated error.
-
-        A vectorised function's results come as one array, in one item.
-        """
-        for item in [points] if self.vectorized else points:
-            try:
-                yield _checked(self.fn(layout.unflatten(item.copy()), *args))
-            except Exception:
-                if self.errors == "raise":
-                    raise
-                yield None
+def _always(error: Exception) -> bool:
+    return True
 
 
-def _checked(result: Any) -> Any:
-    return np.asarray(result)
-
-
+@checks.suggesting
 def blackbox(
     fn: Callable[..., Any],
     *,
@@ -57,10 +45,14 @@ def blackbox(
 ) -> Blackbox:
     """Wrap a function that JAX cannot trace: NumPy code, a simulator, a subprocess.
 
+    It serves as an objective, a constraint or an equation.
+
     Args:
         fn: Gets an ordinary writable float64 array, or a pytree of them.
         vectorized: Pass a whole batch, one point in each row, and expect one result per row.
-        workers: A number of processes, or any ``concurrent.futures.Executor``.
+            With several workers, each gets a part of the batch.
+        workers: A number of processes (-1 for one per core), which end with the run; or any
+            ``concurrent.futures.Executor``, which stays yours. Results do not depend on it.
         errors: ``"raise"`` lets the function's exception out; ``"nan"`` counts that point as NaN.
 
     Example:
@@ -69,6 +61,28 @@ def blackbox(
         >>> round(jswarm.minimize(wave, [(0, 6)], method="pso").fun, 6)
         -1.0
     """
+    if isinstance(fn, Blackbox):
+        raise TypeError("fn is a blackbox already: give all the options in one call")
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {fn!r}")
-    return Blackbox(fn, vectorized, workers, checks.choice("errors", errors, ("raise", "nan")))
+    if vectorized not in (True, False):
+        raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
+    forgiven = _always if checks.choice("errors", errors, ("raise", "nan")) == "nan" else None
+    return Blackbox(fn, bool(vectorized), _read_workers(workers), forgiven)
+
+
+def _read_workers(workers: Any) -> int | Executor:
+    if hasattr(workers, "get_executor"):  # A Dask client.
+        workers = workers.get_executor()
+    if isinstance(workers, Executor):
+        return workers
+    try:
+        number = -1 if workers == -1 else checks.count("workers", workers)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "workers must be a number of processes, -1 for one per core, or a "
+            f"concurrent.futures.Executor; got {workers!r}"
+        ) from None
+    if number != 1 and importlib.util.find_spec("loky") is None:
+        raise ModuleNotFoundError(f"workers={number} needs loky: pip install loky", name="loky")
+    return number if number > 0 else int(importlib.import_module("loky").cpu_count())

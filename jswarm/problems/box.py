@@ -13,6 +13,7 @@ from jax import Array
 from jswarm.problems.layout import Layout, array_leaves
 from jswarm.pytree import is_traced, namespace, pytree, static, working_dtype
 
+_PROBES = 32
 _USE_BOX = "For separate lower and upper bounds, pass jswarm.Box(lower, upper)."
 
 
@@ -56,6 +57,18 @@ class Bounds:
         dtype = working_dtype()
         return jnp.asarray(self.double if dtype == np.float64 else self.single, dtype)
 
+    def probes(self) -> Any:
+        """Some points, one in each row, that are not special as the centre or a corner is."""
+        dim = self.double.shape[-1]
+        if is_traced(self.double):
+            return np.ones((1, dim))
+        low, high = self.double
+        low = np.where(np.isfinite(low), low, np.minimum(high, 1) - 1)
+        high = np.where(np.isfinite(high), high, low + 1)
+        shares = np.random.default_rng(0).uniform(0.02, 0.98, (_PROBES, dim))
+        points = low + (high - low) * shares
+        return points if self.integer is None else np.where(self.integer, points.round(), points)
+
 
 def read_bounds(bounds: Any, integrality: Any, maximize: bool) -> tuple[Layout, Bounds]:
     """Check bounds in any accepted form and flatten them."""
@@ -77,6 +90,14 @@ def read_bounds(bounds: Any, integrality: Any, maximize: bool) -> tuple[Layout, 
     return layout, Bounds(ends, _inwards(ends), integer, bool(np.isfinite(ends).all()))
 
 
+def allowing_one_pair(bounds: Any) -> Any:
+    """A single ``(low, high)`` as the box of one scalar variable; other forms as they are."""
+    listed = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) == 1
+    if listed and len(bounds) == 2 and all(getattr(end, "ndim", 0) == 0 for end in bounds):
+        return bounds if any(isinstance(end, list | tuple) for end in bounds) else Box(*bounds)
+    return bounds
+
+
 def _as_box(bounds: Any) -> Box:
     if isinstance(bounds, Box):
         return bounds
@@ -85,6 +106,8 @@ def _as_box(bounds: Any) -> Box:
     expected = "bounds must be one (low, high) pair per variable"
     if isinstance(bounds, Mapping | str) or not hasattr(bounds, "__iter__"):
         raise TypeError(f"{expected}, got {bounds!r}. {_USE_BOX} It takes dictionaries too.")
+    if isinstance(bounds, np.ndarray) and bounds.shape[1:] == (2,) and bounds.dtype.kind in "iuf":
+        return Box(bounds[:, 0], bounds[:, 1])
     pairs = list(bounds)
     for index, pair in enumerate(pairs):
         if not hasattr(pair, "__len__") or getattr(pair, "ndim", 1) == 0:

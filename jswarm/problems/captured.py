@@ -5,49 +5,70 @@ same function to new global data would get the old answer in silence. So a funct
 ``Version``, which is renewed when the numbers that the function can reach have changed.
 """
 
-import functools
-import sys
+import contextlib
+import random
 import threading
 import types
-import zlib
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-_DEPTH = 8
-_MOST_ITEMS = 20_000
+from jswarm.problems.snapshots import Draws, Snapshot, snapshot
+
 _REMEMBERED = 256
-_LIBRARIES = {"jax", "jaxlib", "jswarm", "numpy", "optax", "scipy", *sys.stdlib_module_names}
 
 
 class Version:
-    """An object as it was when it was traced. Equal only to itself, so it can be static."""
+    """An object as it was when it was traced. Equal only to itself, so it can be static.
+
+    Attributes:
+        draws: Whether tracing it drew from a generator of NumPy's or Python's that outlives it.
+    """
 
     def __init__(self, subject: Any) -> None:
         self.subject = subject
-        self._seen = _snapshot(subject)
+        self.draws = False
+        self._seen = snapshot(subject)
         self._own: set[Hashable] = set()
 
     def __repr__(self) -> str:
         return getattr(self.subject, "__name__", type(self.subject).__name__)
 
-    def traced(self) -> None:
-        """Note what tracing itself changed, such as a call counter, to ignore it from now on."""
-        now = _snapshot(self.subject)
-        self._own.update(path for path, _ in self._seen.items() ^ now.items())
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Note what tracing itself changes, such as a call counter, to ignore it from now on."""
+        before, generators = snapshot(self.subject), _global_generators()
+        if not self._matches(before):
+            self._seen = None  # This trace sees other data than the earlier ones did.
+        try:
+            yield
+        finally:
+            changes = (before or {}).items() ^ (snapshot(self.subject) or before or {}).items()
+            self._own.update(path for path, _ in changes)
+            self.draws |= any(isinstance(value, Draws) for _, value in changes)
+            self.draws |= generators != _global_generators()
 
     def is_current(self) -> bool:
-        """Whether everything else that the object can reach is as it was."""
-        changed = self._seen.items() ^ _snapshot(self.subject).items()
+        """Whether everything else that the object can reach is known to be as it was."""
+        return self._matches(snapshot(self.subject))
+
+    def _matches(self, now: Snapshot | None) -> bool:
+        if self._seen is None or now is None:
+            return False
         return all(
-            any(path[:depth] in self._own for depth in range(len(path) + 1)) for path, _ in changed
+            any(path[:depth] in self._own for depth in range(len(path) + 1))
+            for path, _ in self._seen.items() ^ now.items()
         )
 
 
+def _global_generators() -> Hashable:
+    _, words, *place = np.random.get_state()  # noqa: NPY002
+    return np.asarray(words).tobytes(), *place, random.getstate()
+
+
 _versions: dict[Hashable, Version] = {}
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 def version_of(subject: Any) -> Version:
@@ -63,97 +84,3 @@ def version_of(subject: Any) -> Version:
         if len(_versions) > _REMEMBERED:
             del _versions[next(iter(_versions))]
     return version
-
-
-def _snapshot(subject: Any) -> dict[tuple[Hashable, ...], Hashable]:
-    found: dict[tuple[Hashable, ...], Hashable] = {}
-    visited: set[int] = set()
-    queue: list[tuple[tuple[Hashable, ...], Any]] = [((), subject)]
-    for path, item in queue:
-        if item is None or isinstance(item, int | float | complex | str | bytes | np.generic):
-            found[path] = repr(item) if isinstance(item, float | np.generic) else item
-        elif isinstance(item, jax.Array):
-            found[path] = Identity(item)
-        elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            found[path] = item.shape, item.dtype.str, zlib.crc32(item.tobytes())
-        elif hasattr(type(item), "to_numpy") and hasattr(type(item), "columns"):  # A data frame.
-            queue.extend(((*path, str(name)), item[name].to_numpy()) for name in item.columns)
-        elif hasattr(type(item), "to_numpy") and hasattr(type(item), "dtype"):
-            queue.append((path, item.to_numpy()))
-        else:
-            found[path] = len(item) if type(item) in (list, tuple) else type(item)
-            if isinstance(item, types.FunctionType):
-                found[path] = item.__code__
-            if id(item) not in visited and len(path) < _DEPTH:
-                visited.add(id(item))
-                for name, part in _parts(item):
-                    if len(queue) > _MOST_ITEMS:
-                        break
-                    queue.append(((*path, name), part))
-    return found
-
-
-class Identity:
-    """Makes any object static. It holds the object, so that no other can take its ``id``."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def __hash__(self) -> int:
-        return id(self.item)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and other.item is self.item
-
-
-def _in_library(module: Any) -> bool:
-    return str(module).partition(".")[0] in _LIBRARIES
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
-
-
-def _parts(item: Any) -> Iterator[tuple[Hashable, Any]]:
-    """What an object can reach in one step."""
-    if isinstance(item, dict):
-        yield from item.items()
-    elif isinstance(item, list | tuple):
-        yield from enumerate(item)
-    elif isinstance(item, functools.partial):
-        yield from enumerate((item.func, item.args, item.keywords))
-    elif isinstance(item, types.MethodType):
-        yield from enumerate((item.__func__, item.__self__))
-    elif isinstance(item, types.FunctionType):
-        yield from _function_parts(item)
-    elif isinstance(item, type):
-        if not _in_library(item.__module__):
-            yield from vars(item).items()
-            yield from enumerate(item.__bases__)
-    elif isinstance(item, types.SimpleNamespace) or not _in_library(type(item).__module__):
-        yield from getattr(item, "__dict__", {}).items()
-        yield "__class__", type(item)
-    elif type(item).__name__ == "Namespace":  # Parsed command-line arguments.
-        yield from vars(item).items()
-
-
-def _function_parts(function: types.FunctionType) -> Iterator[tuple[Hashable, Any]]:
-    for index, cell in enumerate(function.__closure__ or ()):
-        try:
-            yield index, cell.cell_contents
-        except ValueError:  # Not assigned yet.
-            continue
-    if _in_library(function.__globals__.get("__name__")):
-        return
-    yield "__defaults__", (function.__defaults__, function.__kwdefaults__)
-    names = dict.fromkeys(_names(function.__code__))
-    for name in names:
-        value = function.__globals__.get(name)
-        if not isinstance(value, types.ModuleType):
-            if value is not None:
-                yield name, value
-        elif not _in_library(value.__name__):  # Such as ``settings.RATE``.
-            yield from (((name, each), vars(value)[each]) for each in names if each in vars(value))

@@ -1,11 +1,11 @@
-"""Constraints: their forms, their violation, and the pull onto equalities."""
+"""Constraints: the forms in which they come, their checks, and their violation."""
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +13,7 @@ from jax import Array
 from jswarm import checks
 from jswarm.problems.functions import Function, prepare
 from jswarm.problems.layout import Layout
-from jswarm.problems.traced import Traced
 from jswarm.pytree import is_traced, namespace, pytree, static
-
-_NEWTON_STEPS = 4
-_AIM = 0.9  # Of the tolerance: short of its edge, so that rounding leaves the point inside.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,8 +22,9 @@ class Constraint:
 
     Attributes:
         fn: Gets the same point and ``args`` as the objective. It may be a ``blackbox``.
-        lower: A number or one per component.
-        upper: Likewise. Where it equals ``lower`` the constraint is an equality.
+        lower: A number or one per component. ``None`` means no limit.
+        upper: Likewise. Where it equals ``lower`` the constraint is an equality, so
+            ``Constraint(fn, 0)`` means ``fn == 0`` and ``Constraint(fn, 0, None)`` ``fn >= 0``.
         tolerance: How far an equality may be missed. Inequalities hold exactly.
 
     Example:
@@ -67,7 +64,11 @@ def _product(x: Any, matrix: Any) -> Any:
 
 
 def read_constraints(
-    constraints: Any, args: tuple[Any, ...], layout: Layout, fallback: bool, probe: Any
+    constraints: Any,
+    args: tuple[Any, ...],
+    layout: Layout,
+    fallback: bool,
+    probes: Callable[[], Any],
 ) -> tuple[Limit, ...]:
     """Check one constraint or several, ours or scipy's. scipy's do not get ``args``."""
     if constraints is None:
@@ -76,6 +77,12 @@ def read_constraints(
     limits = []
     for index, given in enumerate(constraints if several else [constraints]):
         name, own_args = f"constraints[{index}]", args
+        if np.any(getattr(given, "keep_feasible", False)):
+            warnings.warn(
+                f"{name} has keep_feasible, but the objective is evaluated at infeasible points "
+                "too. It may return NaN there.",
+                stacklevel=3,
+            )
         if hasattr(given, "lb") and hasattr(given, "fun"):
             given, own_args = Constraint(given.fun, given.lb, given.ub), ()
         elif hasattr(given, "lb") and hasattr(given, "A"):
@@ -91,7 +98,12 @@ def read_constraints(
                 f"{name} must be a jswarm.Constraint(fn, lower, upper), or scipy's "
                 f"NonlinearConstraint or LinearConstraint; got {given!r}"
             )
-        function, shape = prepare(name, given.fn, own_args, layout, fallback, probe)
+        function, (shape, dtype) = prepare(name, given.fn, own_args, layout, fallback, probes)
+        if dtype == np.bool_ and not is_traced(given.upper) and np.all(given.upper == 0):
+            raise TypeError(
+                f"{name} returns True or False, and its upper limit of 0 would ask for False. "
+                "Return a number: for x[0] > 1, write Constraint(lambda x: x[0], 1, None)."
+            )
         limits.append(_limit(name, given, function, shape))
     return tuple(limits)
 
@@ -100,7 +112,12 @@ def _limit(name: str, given: Constraint, function: Function, shape: tuple[int, .
     xp, width = namespace(given.lower, given.upper), math.prod(shape)
     ends = []
     for end, missing in ((given.lower, -np.inf), (given.upper, np.inf)):
-        flat = xp.asarray(missing if end is None else end, float).reshape(-1)
+        if type(end) in (list, tuple):
+            end = [missing if each is None else each for each in end]
+        try:
+            flat = xp.asarray(missing if end is None else end, float).reshape(-1)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must have numbers as its limits, got {end!r}") from None
         if flat.size not in (1, width):
             raise ValueError(f"{name} returns shape {shape}, but has {flat.size} limits")
         ends.append(xp.broadcast_to(flat, (width,)))
@@ -113,79 +130,8 @@ def _limit(name: str, given: Constraint, function: Function, shape: tuple[int, .
                 f"{name} needs lower <= upper, got {given.lower} and {given.upper}. "
                 "upper is 0 unless given: for fn(x) >= lower, pass upper=None."
             )
+        if np.any((lower == np.inf) | (upper == -np.inf)):
+            raise ValueError(f"{name} allows no finite value: {given.lower} to {given.upper}")
         equal = lower == upper
     tolerance = checks.number(f"{name}.tolerance", given.tolerance, 0) * equal
     return Limit(function, lower, upper, tolerance, tuple(np.flatnonzero(equal).tolist()))
-
-
-def project(limits: tuple[Limit, ...], x: Array, ends: Array, movable: Array) -> Array:
-    """Move points of shape (dim, n) onto the equalities by a few Gauss-Newton steps.
-
-    A swarm almost never hits a surface by chance, nor slides along one. The steps call only the
-    constraints, stay in the box, and leave a point alone once it is within the tolerance.
-    """
-    limits = tuple(limit for limit in limits if limit.equalities)
-    if not limits:
-        return x
-    low, high = ends[:, :, None]
-    span = jnp.where(jnp.isfinite(high - low), high - low, 1) * movable[:, None]
-    rows = [np.array(limit.equalities) for limit in limits]
-    goal, tolerance = (
-        jnp.concatenate(
-            [jnp.asarray(getattr(c, field), x.dtype)[r] for c, r in zip(limits, rows, strict=True)]
-        )[:, None]
-        for field in ("lower", "tolerance")
-    )
-
-    def newton(_: Array, x: Array) -> Array:
-        values = jnp.concatenate(
-            [c.function.batch(x)[0][r] for c, r in zip(limits, rows, strict=True)]
-        )
-        miss = values - goal
-        off = (jnp.abs(miss) > tolerance).any(axis=0)
-        slopes = jnp.concatenate(
-            [_slopes(c, x, span, high, off)[r] for c, r in zip(limits, rows, strict=True)]
-        )
-        miss -= jnp.clip(miss, -_AIM * tolerance, _AIM * tolerance)
-        move = span * jax.vmap(_least_move, (2, 1, 1, 1), 1)(slopes, miss, x <= low, x >= high)
-        return jnp.where(off[None] & jnp.isfinite(move), jnp.clip(x + move, low, high), x)
-
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, x)  # type: ignore[no-any-return]
-
-
-def _slopes(limit: Limit, x: Array, span: Array, high: Array, wanted: Array) -> Array:
-    """The Jacobian per unit of each range, shape (width, dim, n)."""
-    (dim, n), function = x.shape, limit.function
-    if isinstance(function, Traced):
-        for mode, jacobian in (("reverse", jax.jacrev), ("forward", jax.jacfwd)):
-            if function.differentiable(mode):
-                exact = jax.vmap(jacobian(function), 1, -1)(x)
-                return exact.reshape(-1, dim, n) * span[None]  # type: ignore[no-any-return]
-    share = math.sqrt(jnp.finfo(x.dtype).eps)
-    step = jnp.where(x + share * span > high, -share, share)
-    shifted = (
-        x[:, None]
-        + jnp.eye(dim, dim + 1, dtype=x.dtype)[..., None]
-        * (jnp.concatenate([step * span, x[:1]])[None])
-    )
-    values = function.batch(shifted.reshape(dim, -1), jnp.tile(wanted, dim + 1))[0]
-    values = values.reshape(-1, dim + 1, n)
-    return (values[:, :-1] - values[:, -1:]) / step[None]
-
-
-def _least_move(slopes: Array, miss: Array, at_low: Array, at_high: Array) -> Array:
-    """The shortest move that cancels ``miss``, without variables that it would push out."""
-
-    def solve(slopes: Array) -> Array:
-        size = jnp.linalg.norm(slopes, axis=1)
-        size = jnp.where(size > 0, size, 1)
-        unit = slopes / size[:, None]
-        if len(miss) == 1:
-            return -unit[0] * miss[0] / size[0]
-        ridge = 10 * jnp.finfo(miss.dtype).eps * jnp.eye(len(miss), dtype=miss.dtype)
-        return -unit.T @ jnp.linalg.solve(unit @ unit.T + ridge, miss / size)  # type: ignore[no-any-return]
-
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    move = solve(slopes)
-    blocked = (at_low & (move < 0)) | (at_high & (move > 0))
-    return solve(jnp.where(blocked[None], 0, slopes))

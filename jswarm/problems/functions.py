@@ -1,18 +1,30 @@
 """The choice between tracing a user's function and calling it on the host."""
 
-import math
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jswarm.problems.blackbox import Blackbox, blackbox
-from jswarm.problems.hosted import HostCall, Hosted
+from jswarm.problems.calls import HostCall
+from jswarm.problems.hosted import Hosted
 from jswarm.problems.layout import Layout
 from jswarm.problems.traced import NotNumbers, PastTheEnd, Traced
 
 Function = Traced | Hosted
 _CANNOT_TRACE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+# Numbers among the arguments are traced if possible, so that new values do not recompile. But an
+# int may be a size or a loop count, and any of them may go into an ``if`` or into NumPy.
+_FIXED_ARGUMENTS = ((), (int,), (int, float, np.generic, np.ndarray))
+
+
+class Returned(NamedTuple):
+    """The form of a function's result."""
+
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 def prepare(
@@ -21,9 +33,10 @@ def prepare(
     args: tuple[Any, ...],
     layout: Layout,
     fallback: bool,
-    probe: Any = None,
-) -> tuple[Function, tuple[int, ...]]:
-    """A function ready for batches of flat points, and the shape of its result.
+    probes: Callable[[], Any] | None = None,
+    forgiven: Callable[[Exception], bool] | None = None,
+) -> tuple[Function, Returned]:
+    """A function ready for batches of flat points, and the form of its result.
 
     Args:
         name: What messages call the function.
@@ -31,15 +44,16 @@ def prepare(
         args: Its further arguments.
         layout: The structure of a point.
         fallback: Whether to go to the host when tracing fails, instead of raising.
-        probe: A point at which a black box may be called to find its size. Without one it is
-            taken to return a single number.
+        probes: Gives points at which a black box may be called to find its size. Without them it
+            is taken to return a single number.
+        forgiven: Which exceptions on the host count as NaN, unless the black box forgives all.
     """
     if not callable(fn):
         raise TypeError(f"{name} must be a function, got {fn!r}")
     reason = None
     if not isinstance(fn, Blackbox):
         try:
-            traced, shape, varies = _trace(name, fn, args, layout)
+            traced, result, varies = _trace(name, fn, args, layout)
         except NotNumbers:
             if not fallback:
                 raise
@@ -54,24 +68,32 @@ def prepare(
             if not fallback or isinstance(error, PastTheEnd):
                 raise
         else:
-            # One that ignores its point may have swallowed the tracing error in a try block.
-            if varies or not fallback:
-                return traced, shape
+            if not fallback or (varies and not traced.version.draws):
+                return traced, Returned(result.shape, result.dtype)
+            if traced.version.draws:
+                reason = "it draws random numbers, which tracing would freeze"
+            elif getattr(getattr(fn, "__code__", None), "co_exceptiontable", None):
+                # Its result ignores its point, so its try block has swallowed the tracing error.
+                reason = "it catches the error that tracing raises"
         fn = blackbox(fn)
-    call = HostCall(name, fn, args, layout, reason)
-    shape = () if probe is None else (call.width_at(probe),)
-    return Hosted.of(call, math.prod(shape)), shape
+    box = dataclasses.replace(fn, forgiven=fn.forgiven or forgiven)
+    call = HostCall(name, box, args, layout, reason)
+    if probes is None:
+        return Hosted.of(call), Returned((), np.float64)
+    sample = call.sample(probes())
+    return Hosted.of(call, sample.size), Returned((sample.size,), sample.dtype)
 
 
 def _trace(
     name: str, fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout
-) -> tuple[Traced, tuple[int, ...], bool]:
-    traced = Traced.of(fn, args, layout, fixed=None)
-    try:
-        return traced, *traced.inspect(name)
-    except (TypeError, IndexError):
-        if not any(type(leaf) is int for leaf in traced.arrays):
-            raise
-    # A Python int among the arguments may be a size or a loop count.
-    traced = Traced.of(fn, args, layout, fixed=int)
-    return traced, *traced.inspect(name)
+) -> tuple[Traced, Any, bool]:
+    splits = (Traced.of(fn, args, layout, fixed) for fixed in _FIXED_ARGUMENTS)
+    traced = next(splits)
+    while True:
+        try:
+            return traced, *traced.inspect(name)
+        except (TypeError, IndexError):
+            other = next((each for each in splits if each.others != traced.others), None)
+            if other is None:
+                raise
+            traced = other

@@ -1,10 +1,5 @@
 """The bridge from a compiled program to a black box on the host: one round trip per batch."""
 
-import contextlib
-import itertools
-import threading
-import weakref
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,105 +8,11 @@ import numpy as np
 from jax import Array
 
 from jswarm.problems.blackbox import Blackbox
-from jswarm.problems.layout import Layout
-from jswarm.problems.traced import NotNumbers
+from jswarm.problems.calls import BY_HANDLE
+from jswarm.problems.calls import HostCall as HostCall
 from jswarm.pytree import is_traced, pytree, static
 
 SKIPPED, EVALUATED, CUT_SHORT = 0, 1, 2
-
-_handles = itertools.count(1)
-_calls: "weakref.WeakValueDictionary[int, HostCall]" = weakref.WeakValueDictionary()
-
-
-class HostCall:
-    """A black box with its arguments, and the exception that it may be holding for the driver.
-
-    A program finds it by a handle, which is data. So all black boxes of one size share a compiled
-    program, and for the same reason all calls compare equal.
-
-    Attributes:
-        name: What messages call the function.
-        reason: Why it could not be traced, if the user did not ask for a black box.
-    """
-
-    def __init__(
-        self, name: str, box: Blackbox, args: tuple[Any, ...], layout: Layout, reason: str | None
-    ) -> None:
-        self.name, self.box, self.args, self.layout, self.reason = name, box, args, layout, reason
-        self.handle = next(_handles)
-        self.failure: BaseException | None = None
-        self._busy_thread: int | None = None
-        self._watchers = 0
-        _calls[self.handle] = self
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, HostCall)
-
-    @contextlib.contextmanager
-    def watched(self) -> Iterator[None]:
-        """Hold an exception in ``failure``, since one must not cross a compiled program."""
-        self._watchers += 1
-        try:
-            with self.box.running():
-                yield
-        finally:
-            self._watchers -= 1
-            if not self._watchers:
-                self.failure = None
-
-    def interrupt(self) -> bool:
-        """Begin no more evaluations, and say whether this thread is inside one now."""
-        self.failure = self.failure or KeyboardInterrupt()
-        return self._busy_thread == threading.get_ident()
-
-    def arguments(self, traced: list[Any]) -> tuple[Any, ...]:
-        """The user's own objects, with values in place of those that were traced."""
-        if not traced:
-            return self.args
-        values = iter(traced)
-        return jax.tree.map(lambda a: next(values) if is_traced(a) else a, self.args)  # type: ignore[no-any-return]
-
-    def width_at(self, point: Any) -> int:
-        """How many numbers the function returns, found by calling it once."""
-        with self.box.running():
-            result, *_ = self.box.evaluate(point[None], self.layout, self.args)
-        if result is None:
-            raise ValueError(f"{self.name} failed at {point}, where its size was to be found")
-        return int(np.size(result))
-
-    def fill(self, points: Any, args: tuple[Any, ...], values: Any) -> int:
-        """Write a row of values for each point, and return how many were evaluated."""
-        done = 0
-        if self.failure is not None or not len(points):
-            return done
-        rows = len(points) if self.box.vectorized else 1
-        try:
-            try:
-                self._busy_thread = threading.get_ident()
-                for result in self.box.evaluate(points, self.layout, args):
-                    if result is not None:
-                        values[done : done + rows] = self._shaped(result, rows, values.shape[1])
-                    done += rows
-                    if self.failure is not None:
-                        break
-            finally:
-                self._busy_thread = None
-        except BaseException as error:
-            if not self._watchers:
-                raise
-            self.failure = error
-        return done
-
-    def _shaped(self, result: Any, rows: int, width: int) -> Any:
-        if result.dtype.kind not in "biuf":
-            raise NotNumbers(f"{self.name} must return real numbers, got {result.tolist()!r}")
-        if result.size != rows * width or (self.box.vectorized and result.shape[:1] != (rows,)):
-            expected = ((rows,) if self.box.vectorized else ()) + ((width,) if width > 1 else ())
-            raise ValueError(f"{self.name} returned shape {result.shape}; expected {expected}")
-        return result.reshape(rows, width)
 
 
 @pytree
@@ -179,7 +80,7 @@ def _respond(request: Any, extra: Any, kinds: list[Any], dtype: np.dtype[Any], w
     batch = np.arange(len(rows)) // request.shape[-2] if extra else np.zeros(len(rows), int)
     for member, handle in sorted(set(zip(batch.tolist(), handles.tolist(), strict=True))):
         if handle:
-            call = _calls[handle]
+            call = BY_HANDLE[handle]
             place = np.unravel_index(member, request.shape[:-2])
             given = [
                 _from_words(np.asarray(a)[place], k) for a, k in zip(extra, kinds, strict=True)
@@ -188,7 +89,7 @@ def _respond(request: Any, extra: Any, kinds: list[Any], dtype: np.dtype[Any], w
             answers = values[chosen]
             done = call.fill(points[chosen], call.arguments(given), answers)
             values[chosen] = answers
-            fate[chosen[:done]] = EVALUATED
+            fate[chosen[done]] = EVALUATED
     with np.errstate(over="ignore"):
         bits = values.astype(dtype).view(np.uint32)
     return np.column_stack([bits, fate]).reshape(*request.shape[:-1], -1)

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jswarm.problems.box import Bounds, Box, read_bounds
-from jswarm.problems.constraints import Limit, project, read_constraints
+from jswarm.problems.constraints import Limit, read_constraints
+from jswarm.problems.equalities import project
 from jswarm.problems.functions import Function, prepare
 from jswarm.problems.hosted import CUT_SHORT, EVALUATED, HostCall, Hosted
 from jswarm.problems.layout import Layout
 from jswarm.problems.points import Points, scored
 from jswarm.problems.traced import Traced
-from jswarm.pytree import is_traced, pytree, replace, static
+from jswarm.pytree import pytree, replace, static
 
 
 class Evaluation(NamedTuple):
@@ -70,10 +70,10 @@ class Problem:
         layout, box = read_bounds(bounds, integrality, bool(maximize))
         objective = None
         if fn is not None:
-            objective, shape = prepare("the objective", fn, args, layout, fallback)
+            objective, (shape, _) = prepare("the objective", fn, args, layout, fallback)
             if math.prod(shape) != 1:
                 raise ValueError(f"the objective returned shape {shape}; expected one number, ()")
-        limits = read_constraints(constraints, args, layout, fallback, _inner_point(box))
+        limits = read_constraints(constraints, args, layout, fallback, box.probes)
         vars(self).update(objective=objective, box=box, limits=limits, layout=layout)
 
     def __repr__(self) -> str:
@@ -121,8 +121,8 @@ class Problem:
     @property
     def host_calls(self) -> list[HostCall]:
         """The functions that run on the host."""
-        functions = [self.objective, *(limit.function for limit in self.limits)]
-        return [function.call for function in functions if isinstance(function, Hosted)]
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Hosted))
+        return list({id(n.call): n.call for n in nodes if isinstance(n, Hosted)}.values())
 
     @property
     def _objective(self) -> Function:
@@ -178,14 +178,3 @@ class Problem:
         if self.box.integer is not None:
             slopes = jnp.where(self.box.integer[:, None], 0, slopes)
         return self.score(x, values), self.layout.signed(slopes)
-
-
-def _inner_point(box: Bounds) -> Any:
-    """A point of the box that is unlikely to be special, unlike its centre or a corner."""
-    if is_traced(box.double):
-        return np.ones(box.double.shape[-1])
-    low, high = box.double
-    low = np.where(np.isfinite(low), low, np.minimum(high, 1) - 1)
-    high = np.where(np.isfinite(high), high, low + 1)
-    point = low + (high - low) * np.linspace(0.41, 0.63, len(low))
-    return point if box.integer is None else np.where(box.integer, np.round(point), point)

@@ -1,5 +1,6 @@
 """A user's function that JAX can trace, on flat points."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-from jswarm.problems.captured import Identity, Version, version_of
+from jswarm.problems.captured import Version, version_of
 from jswarm.problems.layout import Layout
 from jswarm.pytree import is_array, pytree, static, working_dtype
 
@@ -38,17 +39,20 @@ class Traced:
 
     @classmethod
     def of(
-        cls, fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout, fixed: type | None
+        cls,
+        fn: Callable[..., Any],
+        args: tuple[Any, ...],
+        layout: Layout,
+        fixed: tuple[type, ...] = (),
     ) -> "Traced":
-        """Split the arguments. Leaves of the type ``fixed`` are static though they are numbers."""
+        """Split the arguments. Leaves of the ``fixed`` types are static though they are numbers."""
         leaves, structure = jax.tree.flatten(args)
-        free = [is_array(leaf) and type(leaf) not in (fixed, bool) for leaf in leaves]
+        free = [is_array(leaf) and not isinstance(leaf, (bool, *fixed)) for leaf in leaves]
         arrays = tuple(
             leaf if is_free else None for leaf, is_free in zip(leaves, free, strict=True)
         )
         others = tuple(
-            None if is_free else Identity(version_of(leaf)) if _is_object(leaf) else leaf
-            for leaf, is_free in zip(leaves, free, strict=True)
+            None if is_free else _key(leaf) for leaf, is_free in zip(leaves, free, strict=True)
         )
         return cls(arrays, (structure, others), version_of(fn), layout)
 
@@ -61,25 +65,30 @@ class Traced:
     def args(self) -> tuple[Any, ...]:
         """The user's arguments."""
         structure, others = self.others
-        plain = [other.item.subject if isinstance(other, Identity) else other for other in others]
-        leaves = [b if a is None else a for a, b in zip(self.arrays, plain, strict=True)]
+        leaves = [
+            array if key is None else key.subject if isinstance(key, Version) else key[1]
+            for array, key in zip(self.arrays, others, strict=True)
+        ]
         return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
     def __call__(self, x: Array) -> Array:
         """The function's value at one flat point."""
-        return _call(self, x)  # type: ignore[no-any-return]
+        return _call(self, x).astype(x.dtype)  # type: ignore[no-any-return]
 
     def batch(self, x: Array, where: Array | None = None) -> tuple[Array, None]:
         """Values of shape (width, n) at points of shape (dim, n). All of them are computed."""
         return jax.vmap(self, 1, -1)(x).reshape(-1, x.shape[1]), None
 
-    def inspect(self, name: str) -> tuple[tuple[int, ...], bool]:
-        """Trace once, for the shape of the result and whether it depends on the point."""
+    def inspect(self, name: str) -> tuple[Any, bool]:
+        """Trace once, for the result's shape and dtype and whether it depends on the point."""
         point = jax.ShapeDtypeStruct((self.layout.dim,), working_dtype())
         program = _call.trace(self, point).jaxpr.jaxpr
         _check_indices(name, program)
-        used = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
-        return program.outvars[0].aval.shape, any(v is program.invars[-1] for v in used)
+        reached = {id(program.invars[-1])}
+        for equation in program.eqns:
+            if any(id(variable) in reached for variable in equation.invars):
+                reached.update(map(id, equation.outvars))
+        return program.outvars[0].aval, id(program.outvars[0]) in reached
 
     def differentiable(self, mode: str) -> bool:
         """Whether JAX can differentiate it in ``"reverse"`` or ``"forward"`` mode."""
@@ -95,24 +104,26 @@ class Traced:
         return _derivative(self, x, mode)  # type: ignore[no-any-return]
 
 
-def _is_object(leaf: Any) -> bool:
-    return not isinstance(leaf, str | bytes | int)
+def _key(leaf: Any) -> Any:
+    """A static argument in a form that compares equal for as long as the trace would be."""
+    return (type(leaf), leaf) if isinstance(leaf, str | bytes | int | float) else version_of(leaf)
 
 
 # Behind one shared jit, a function is traced once, however many programs use it.
 @jax.jit
 def _call(function: Traced, x: Array) -> Array:
-    try:
+    objects = [key for key in function.others[1] if isinstance(key, Version)]
+    with contextlib.ExitStack() as stack:
+        for version in (function.version, *objects):
+            stack.enter_context(version.tracing())
         result = function.fn(function.layout.unflatten(x), *function.args)
-    finally:
-        function.version.traced()
     try:
         values = None if result is None else jnp.asarray(result)
     except (TypeError, ValueError):
         values = None
     if values is None or jnp.iscomplexobj(values):
         raise NotNumbers(f"{function.version} must return real numbers, got {result!r}")
-    return values.astype(x.dtype)
+    return values
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -1,0 +1,168 @@
+"""A black box on the host: its calls, the checks on what they return, and its exceptions."""
+
+import contextlib
+import itertools
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.problems.blackbox import Blackbox
+from jswarm.problems.jobs import Job
+from jswarm.problems.layout import Layout
+from jswarm.problems.traced import NotNumbers
+from jswarm.problems.workers import Workers
+from jswarm.pytree import is_traced, working_dtype
+
+_handles = itertools.count(1)
+BY_HANDLE: "weakref.WeakValueDictionary[int, HostCall]" = weakref.WeakValueDictionary()
+
+
+class HostCall:
+    """A black box with its arguments, and the exception that it may be holding for the driver.
+
+    A program finds it by a handle, which is data. So all black boxes of one size share a compiled
+    program, and for the same reason all calls compare equal.
+
+    Attributes:
+        name: What messages call the function.
+        reason: Why it could not be traced, if the user did not ask for a black box.
+    """
+
+    def __init__(
+        self, name: str, box: Blackbox, args: tuple[Any, ...], layout: Layout, reason: str | None
+    ) -> None:
+        self.name, self.box, self.args, self.layout, self.reason = name, box, args, layout, reason
+        self.handle = next(_handles)
+        self.failure: BaseException | None = None
+        self._workers = None if box.workers == 1 else Workers(box.workers)
+        self._job: Job | None = None
+        self._busy_thread: int | None = None
+        self._watchers = 0
+        self._turn = threading.RLock()  # The user's function need not be safe for threads.
+        BY_HANDLE[self.handle] = self
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HostCall)
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        """One run, for which workers live and an exception is held in ``failure``.
+
+        An exception must not cross a compiled program.
+        """
+        self._watchers += 1
+        try:
+            if self._watchers == 1 and self._workers and not is_traced(self.args):
+                self._job = self._job_with(self.args)
+                self._workers.start(self._job)
+            yield
+        finally:
+            self._watchers -= 1
+            if not self._watchers:
+                broken, self.failure, self._job = self.failure is not None, None, None
+                if self._workers:
+                    self._workers.close(at_once=broken)
+
+    def interrupt(self) -> bool:
+        """Begin no more evaluations, and say whether this thread is inside one now."""
+        self._fail(KeyboardInterrupt())
+        return self._busy_thread == threading.get_ident()
+
+    def _fail(self, error: BaseException) -> None:
+        # The first is the cause: Ctrl-C also kills a simulator's subprocess, which then raises.
+        if self.failure is None:
+            self.failure = error
+
+    def arguments(self, traced: list[Any]) -> tuple[Any, ...]:
+        """The user's own objects, with values in place of those that were traced."""
+        if not traced:
+            return self.args
+        values = iter(traced)
+        return jax.tree.map(lambda a: next(values) if is_traced(a) else a, self.args)  # type: ignore[no-any-return]
+
+    def sample(self, probes: Any) -> Any:
+        """A typical result, for its size and type, from the first of some points that gives one."""
+        # Traced arguments have no values yet, and the size should not depend on them.
+        args = self.arguments(
+            [np.ones(a.shape, a.dtype) for a in jax.tree.leaves(self.args) if is_traced(a)]
+        )
+        found = None
+        with self.watched():
+            for point in probes:
+                ((_, result),) = self._results(point[None], args)
+                found = found if result is None else self._real(result)
+                if found is not None and not (found.size == 1 and np.isnan(found).all()):
+                    break
+        if found is None:  # It fails everywhere, and its own exception says best why.
+            found = self._real(Job(self.name, self.box.fn, args, None)(self._item(probes[:1])))
+        return found
+
+    def fill(self, points: Any, args: tuple[Any, ...], values: Any) -> Any:
+        """Write a row of values for each point, and return which points were evaluated."""
+        done = np.zeros(len(points), bool)
+        if self.failure is not None or not len(points):
+            return done
+        try:
+            with self._turn, contextlib.closing(self._results(points, args)) as results:
+                for rows, result in results:
+                    if result is not None:
+                        values[rows] = self._shaped(result, rows.stop - rows.start, values.shape[1])
+                    done[rows] = True
+        except BaseException as error:
+            if not self._watchers:
+                raise
+            self._fail(error)
+        return done
+
+    def _job_with(self, args: tuple[Any, ...]) -> Job:
+        if self._job is not None and args is self._job.args:
+            return self._job
+        return Job(self.name, self.box.fn, args, self.box.forgiven)
+
+    def _item(self, rows: Any) -> Any:
+        """What one call gets: a copy in the user's structure, with scalars as NumPy floats."""
+        item = self.layout.unflatten(np.array(rows if self.box.vectorized else rows[0]))
+        return item if self.layout.is_vector else jax.tree.map(lambda leaf: leaf[()], item)
+
+    def _results(self, points: Any, args: tuple[Any, ...]) -> Any:
+        """Each call's rows and result, in any order, until there is a failure."""
+        job, n = self._job_with(args), len(points)
+        calls = min(n, self._workers.count if self._workers else 1) if self.box.vectorized else n
+        parts = [slice(n * i // calls, n * (i + 1) // calls) for i in range(calls)]
+        if self._workers:
+            items, x64 = [self._item(points[rows]) for rows in parts], working_dtype() == np.float64
+            replies = self._workers.results(job, items, x64, lambda: self.failure is not None)
+            with contextlib.closing(replies):
+                yield from ((parts[index], result) for index, result in replies)
+            return
+        try:
+            self._busy_thread = threading.get_ident()
+            for rows in parts:
+                if self.failure is None:
+                    yield rows, job(self._item(points[rows]))
+        finally:
+            self._busy_thread = None
+
+    def _real(self, result: Any) -> Any:
+        if result.dtype.kind in "biuf":
+            return result
+        if result.dtype.kind == "O":  # Fractions, decimals, or the numbers of mpmath and SymPy.
+            with contextlib.suppress(TypeError, ValueError):
+                return np.array([float(each) for each in result.flat]).reshape(result.shape)
+        raise NotNumbers(f"{self.name} must return real numbers, got {result.tolist()!r}")
+
+    def _shaped(self, result: Any, rows: int, width: int) -> Any:
+        result = self._real(result)
+        if result.size == rows * width and (rows == 1 or result.shape[0] == rows):
+            return result.reshape(rows, width)
+        if result.size == 1 and np.isnan(result).all():  # One NaN says that the call failed.
+            return np.nan
+        expected = ((rows,) if self.box.vectorized else ()) + ((width,) if width > 1 else ())
+        raise ValueError(f"{self.name} returned shape {result.shape}; expected {expected}")

@@ -1,0 +1,182 @@
+"""A black box's calls, as they are made in this process or sent to another.
+
+Workers import this module, so it must not import JAX: that would cost each of them seconds.
+"""
+
+import contextlib
+import itertools
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jswarm.problems.origins import home_of, is_installed
+
+_KEPT_JOBS = 4
+_opened: dict[str, "Job"] = {}
+_packing = threading.Lock()
+_serials = itertools.count()
+
+
+class Job:
+    """A function with its arguments. It is pickled only if an executor sends it elsewhere.
+
+    Attributes:
+        forgiven: Whether an exception makes the point count as NaN.
+        parcel: The pickled form, once it was asked for.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fn: Callable[..., Any],
+        args: tuple[Any, ...],
+        forgiven: Callable[[Exception], bool] | None,
+    ) -> None:
+        self.name, self.fn, self.args, self.forgiven = name, fn, args, forgiven
+        self.parcel: Parcel | None = None
+
+    def __call__(self, point: Any) -> Any:
+        """The result as a fresh array, or ``None`` for a forgiven exception."""
+        try:
+            result = self.fn(point, *self.args)
+        except Exception as error:
+            if self.forgiven is not None and self.forgiven(error):
+                return None
+            with np.printoptions(threshold=20, floatmode="unique"):
+                error.add_note(f"Raised by {self.name} at x = {point}")
+            raise
+        try:
+            return np.array(result)
+        except ValueError:
+            raise TypeError(f"{self.name} must return real numbers, got {result!r}") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parcel = self.packed()
+        return Parcel, (parcel.token, parcel.payload)
+
+    def packed(self) -> "Parcel":
+        """Pickle it, once."""
+        with _packing:
+            if self.parcel is None:
+                try:
+                    payload = _dumps((self.name, self.fn, self.args, self.forgiven), self.fn)
+                except Exception as error:
+                    raise TypeError(
+                        f"{self.name} and its args must be picklable to reach other processes "
+                        f"({error}). A ThreadPoolExecutor as workers needs no pickling."
+                    ) from error
+                self.parcel = Parcel(uuid.uuid4().hex, payload)
+        return self.parcel
+
+
+def _dumps(item: Any, fn: Callable[..., Any]) -> bytes:
+    """Pickle the user's own module by value where possible, as a script's would be.
+
+    A worker may be unable to import it, and an import would lose what was changed in it since.
+    """
+    import cloudpickle
+
+    name = home_of(fn)
+    if name in sys.modules and not (
+        is_installed(name) or name in cloudpickle.list_registry_pickle_by_value()
+    ):
+        cloudpickle.register_pickle_by_value(sys.modules[name])
+        try:
+            return bytes(cloudpickle.dumps(item))
+        except Exception:  # It holds a lock or a shared library, which an import makes anew.
+            pass
+        finally:
+            cloudpickle.unregister_pickle_by_value(sys.modules[name])
+    return bytes(cloudpickle.dumps(item))
+
+
+class Parcel:
+    """A job in transit. Without a payload it refers to one that the worker may have kept."""
+
+    def __init__(self, token: str, payload: bytes | None) -> None:
+        self.token, self.payload = token, payload
+
+    def opened(self) -> Job | None:
+        """The job, if it is to be had."""
+        job = _opened.get(self.token)
+        if job is None and self.payload is not None:
+            job = _opened[self.token] = Job(*pickle.loads(self.payload))
+            for token in list(_opened)[:-_KEPT_JOBS]:
+                _opened.pop(token, None)
+        return job
+
+
+class Task:
+    """Some points for a worker. Dask looks into lists and merges equal tasks, but not these."""
+
+    def __init__(self, job: Job | Parcel, points: Sequence[Any], x64: bool) -> None:
+        self.job, self.points, self.x64, self.serial = job, points, x64, next(_serials)
+
+
+class WorkerTraceback(Exception):
+    """The cause of an exception from another process, which shows where it arose there."""
+
+
+class Failure(NamedTuple):
+    """An exception on its way back. Many cannot be unpickled, and would break a whole pool."""
+
+    pickled: bytes
+    summary: str
+    text: str
+
+    @staticmethod
+    def of(error: Exception) -> "Failure":
+        """Pack an exception that was just caught."""
+        import cloudpickle
+
+        pickled = b""
+        with contextlib.suppress(Exception):
+            pickled = cloudpickle.dumps(error)
+        summary = f"{type(error).__name__}: {error}"
+        return Failure(pickled, summary, "".join(traceback.format_exception(error)))
+
+    def unpacked(self) -> BaseException:
+        """The user's own exception if it survived the journey, else one that quotes it."""
+        error: BaseException = RuntimeError(self.summary)
+        with contextlib.suppress(Exception):
+            error = pickle.loads(self.pickled)
+        error.__cause__ = WorkerTraceback(f"\n{self.text}")
+        return error
+
+
+def perform(task: Task) -> tuple[list[Any], float] | Failure | None:
+    """A task's results and the seconds that they took; ``None`` if its job must be sent again."""
+    try:
+        job = task.job if isinstance(task.job, Job) else task.job.opened()
+        if job is None:
+            return None
+        jax, began = sys.modules.get("jax"), time.perf_counter()
+        # A function that uses jax.numpy inside computes as it would without workers.
+        with jax.enable_x64(task.x64) if jax else contextlib.nullcontext():
+            return [job(point) for point in task.points], time.perf_counter() - began
+    except Exception as error:
+        if isinstance(task.job, Job):
+            raise
+        return Failure.of(error)
+
+
+def serve(parent: int) -> None:
+    """Set up a worker process: Ctrl-C is the parent's to handle, and the worker dies with it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # Elsewhere a launcher may stand between the two.
+        threading.Thread(target=follow, daemon=True).start()
