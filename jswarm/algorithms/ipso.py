@@ -1,6 +1,6 @@
 """IPSO: random search drawn to the best point, which a quadratic model improves."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,9 @@ class IPSO:
     frame: str = static()
     boundary: str = static()
 
+    patience: ClassVar[int] = 50
+    """Idle iterations before ``minimize`` stops: as many as a whole run has in the paper."""
+
     @classmethod
     def of(
         cls,
@@ -81,7 +84,7 @@ class IPSO:
         u = uniform(jax.random.fold_in(first_key(key), 3), position.shape[1:], position.dtype)
         u_best = u[ranking.best_index(first.points)]
         swarm = Intelligent(first.points, jnp.zeros_like(position), u, u_best)
-        return State.begin(key, self.problem.layout, first, swarm)
+        return State.begin(key, self.problem.layout, first, swarm, self.fit.method)
 
     def step(self, state: State[Intelligent]) -> State[Intelligent]:
         """Make each particle's trials. On a new best, learn from it and consult the model."""

@@ -36,7 +36,8 @@ def kipso(
 
     Args:
         problem: What to optimise.
-        sweeps: The passes of each fit. The paper tries 3, 5, 10, 50 and 100.
+        sweeps: The passes of each fit. The paper tries 3, 5, 10, 50 and 100. With 0 there is no
+            model, which is a control.
         particles: Any number. By default as for ``ipso``, but at most 500.
         frame: ``"local"`` or ``"raw"``, as for ``ipso``.
         relaxation: mu, between 0 and 2.
@@ -57,7 +58,7 @@ def kipso(
     start = Start.of(problem, particles, x0)
     quadratic.require_memory(problem.dim, start.particles)
     fit = quadratic.Kaczmarz(
-        checks.count("sweeps", sweeps),
+        checks.count("sweeps", sweeps, 0),
         checks.number("relaxation", relaxation, 0, 2, strict=True),
         checks.choice("form", form, kaczmarz.FORMS),
     )

@@ -61,7 +61,7 @@ class PSODD:
         descenders = position[:, :1] if gradient is None else position
         memory = descent_step.fresh_memory(self.descent, descenders)
         swarm = Descending(Swarm.at_rest(first.points), gradient, memory)
-        state = State.begin(key, self.problem.layout, first._replace(count=0), swarm)
+        state = State.begin(key, self.problem.layout, first._replace(count=0), swarm, "pso_dd")
         return state.record(first, gradients)
 
     def step(self, state: State[Descending]) -> State[Descending]:

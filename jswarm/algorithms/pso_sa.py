@@ -63,7 +63,7 @@ class PSOSA:
         position = self.start.positions(first_key(key), self.start.space(self.problem))
         first = self.problem.evaluate(position)
         swarm = Annealed(Swarm.at_rest(first.points), TypicalChange.unknown(position.dtype))
-        return State.begin(key, self.problem.layout, first, swarm)
+        return State.begin(key, self.problem.layout, first, swarm, "pso_sa")
 
     def step(self, state: State[Annealed]) -> State[Annealed]:
         """Move and perturb the particles, all together or one after another."""

@@ -60,7 +60,7 @@ class RandomSearch:
         first = self.problem.evaluate(position)
         width = jnp.full(self.start.particles, self.width, position.dtype)
         searchers = Searchers(first.points, jnp.zeros_like(position), width)
-        return State.begin(key, self.problem.layout, first, searchers)
+        return State.begin(key, self.problem.layout, first, searchers, "random_search")
 
     def step(self, state: State[Searchers]) -> State[Searchers]:
         """Try a random move and its opposite, and adapt the bias and the width."""

@@ -65,7 +65,7 @@ class SePSO:
             position = position.at[:, seats + jnp.arange(len(seats))].set(x0)
         first = self.problem.evaluate(position)
         swarm = Segmented(Swarm.at_rest(first.points), position[:, 0])
-        return State.begin(key, self.problem.layout, first, swarm)
+        return State.begin(key, self.problem.layout, first, swarm, "se_pso")
 
     def step(self, state: State[Segmented]) -> State[Segmented]:
         """Move every particle within its box; or, halfway, scatter them all over the last box."""

@@ -50,7 +50,7 @@ def by_rows(matrix: Array, values: Array, sweeps: Any, relaxation: Any) -> Array
     """The method as it is written: one row after another."""
 
     def project(w: Array, row: Array, value: Array, weight: Array) -> Array:
-        return w + weight * (value - _product(row, w)) * row
+        return w + weight * (value - jnp.sum(row * w)) * row
 
     return _passes(project, (matrix, values, relaxation / _squared_norms(matrix)), sweeps, matrix)
 

@@ -13,12 +13,20 @@ from jswarm.pytree import working_dtype
 Perturb = Callable[[Array, Array, Array, Array], Array]
 """``perturb(key, x, lower, upper)``: a neighbour of one flat point."""
 
+_LONGEST_REACH = 1e30  # Keeps an unbounded descent finite in float32.
+
 
 def redraw_one(x: Array, space: Space, which: Array, share: Array) -> Array:
-    """Each point with one coordinate drawn afresh, from two uniform numbers per point."""
+    """Each point with one coordinate drawn afresh, from two uniform numbers per point.
+
+    An open range has no uniform law, so there the draw is from a window around the point.
+    """
+    reach = jnp.maximum(space.span, jnp.abs(x - space.origin))
+    nearby = space.clip(x + (2 * share[None] - 1) * jnp.minimum(reach, _LONGEST_REACH))
+    fresh = jnp.where(jnp.isfinite(space.upper - space.lower), space.at(share[None]), nearby)
     chosen = jnp.minimum((which * len(x)).astype(jnp.int32), len(x) - 1)
     variable = jnp.arange(len(x), dtype=jnp.int32)
-    return jnp.where(variable[:, None] == chosen[None], space.at(share[None]), x)
+    return jnp.where(variable[:, None] == chosen[None], fresh, x)
 
 
 def checked(perturb: Any, dim: int) -> Perturb | None:

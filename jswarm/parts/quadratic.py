@@ -1,6 +1,6 @@
 """A quadratic model of the objective, fitted to evaluated points, and its stationary point."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,8 +47,11 @@ def stationary_point(coefficients: Array, varied: Array) -> Array:
     return jnp.linalg.solve(hessian, jnp.where(varied, -slope, 0))  # type: ignore[no-any-return]
 
 
-class Interpolation(NamedTuple):
+@pytree
+class Interpolation:
     """IPSO's fit: through as many of the best points as there are coefficients."""
+
+    method: ClassVar[str] = "ipso"
 
     def choose(self, points: Points) -> Points:
         """The points that the fit uses."""
@@ -64,6 +67,8 @@ class Interpolation(NamedTuple):
 @pytree
 class Kaczmarz:
     """KIPSO's fit: a few passes of Kaczmarz's method over all points."""
+
+    method: ClassVar[str] = "kipso"
 
     sweeps: Any
     relaxation: Any
