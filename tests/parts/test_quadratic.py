@@ -1,0 +1,45 @@
+import jax
+import numpy as np
+import pytest
+
+from jswarm.parts import quadratic
+from jswarm.problems.points import Points
+
+HESSIAN = np.array([[3.0, 1.0, 0.5], [1.0, 2.0, -0.4], [0.5, -0.4, 1.0]])
+LOWEST = np.array([0.4, -0.3, 0.2])
+X = np.random.default_rng(1).uniform(-1, 1, (3, 16))
+FITS = [
+    (quadratic.Interpolation(), "raw"),
+    (quadratic.Kaczmarz(3000, 1.0, "blocks"), "local"),
+]
+proposal = jax.jit(quadratic.proposal, static_argnums=1)
+
+
+def values_at(x):
+    return 7 + np.einsum("in,ij,jn->n", x - LOWEST[:, None], HESSIAN, x - LOWEST[:, None])
+
+
+def propose(fit, frame, x, values):
+    best = np.argmin(values)
+    with jax.enable_x64():
+        return np.array(proposal(fit, frame, Points(x, values), Points(x[:, best], values[best])))
+
+
+def test_size():
+    assert [quadratic.size(dim) for dim in (3, 10, 30)] == [10, 66, 496]
+
+
+@pytest.mark.parametrize(("fit", "frame"), FITS)
+class TestProposal:
+    def test_it_is_the_minimum_of_a_quadratic_whatever_points_failed(self, fit, frame):
+        values = values_at(X)
+        values[[0, 7]] = np.inf
+        np.testing.assert_allclose(propose(fit, frame, X, values), LOWEST, atol=1e-6)
+
+    def test_a_variable_that_does_not_vary_is_left_alone(self, fit, frame):
+        x = np.vstack([X[:2], np.full(16, 0.7)])
+        free = LOWEST[:2] - np.linalg.solve(HESSIAN[:2, :2], HESSIAN[:2, 2] * (0.7 - LOWEST[2]))
+        np.testing.assert_allclose(propose(fit, frame, x, values_at(x)), [*free, 0.7], atol=1e-6)
+
+    def test_a_flat_model_has_none(self, fit, frame):
+        assert not np.isfinite(propose(fit, frame, X, np.zeros(16))).all()
