@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-evals", type=float, metavar="N", help="(default: at most 10,000 per variable)")
     add("--target", type=float, help="stop at a value this good")
     add("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+    add("--checkpoint", metavar="FILE", help="keep the search in this file, and carry on from it")
     add("--json", action="store_true", help="print the result as one JSON object")
 
 
@@ -40,7 +41,7 @@ def _solve(arguments: argparse.Namespace) -> Any:
         raise ValueError("your own function needs --bounds, such as --bounds -5:5,-5:5")
     else:
         fn = functions.own_function(arguments.function)
-    names = "method", "seed", "x0", "max_evals", "target", "time_limit"
+    names = "method", "seed", "x0", "max_evals", "target", "time_limit", "checkpoint"
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     solve = jswarm.maximize if arguments.maximize else jswarm.minimize
     return solve(fn, box, options=functions.options(arguments.option), **given)

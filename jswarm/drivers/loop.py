@@ -11,6 +11,8 @@ from jax import Array
 
 from jswarm.drivers.protocol import Standing, as_key, host_calls, maximizes
 from jswarm.drivers.stopping import Rules, Status, Watch
+from jswarm.drivers.tuning import quick_to_compile, quick_to_run
+from jswarm.pytree import namespace
 
 CAPACITY = 1024
 """The most steps of one call from the host, which is the length of its history buffer."""
@@ -25,35 +27,61 @@ class Carry(NamedTuple):
 
 
 def _judged(algorithm: Any, rules: Rules | None, state: Any, watch: Watch | None) -> Carry:
-    status = jnp.zeros((), jnp.int32)
-    if rules is not None and watch is not None:
-        status = rules.verdict(algorithm, state, watch)
+    status = jnp.zeros((), jnp.int32) if rules is None else rules.verdict(algorithm, state, watch)
     if host_calls(algorithm) and hasattr(state, "cut_short"):
         status = jnp.where(state.cut_short, np.int32(Status.INTERRUPTED), status)
     return Carry(state, watch, status)
 
 
+def _watch(algorithm: Any, rules: Rules | None, state: Any) -> Watch | None:
+    return None if rules is None or rules.patience is None else Watch.of(algorithm, state)
+
+
+# Behind a shared jit, an algorithm is traced once, however many programs use it.
+@functools.partial(jax.jit, inline=True)
+def init(algorithm: Any, key: Array) -> Any:
+    """The algorithm's first state."""
+    return algorithm.init(key)
+
+
+@functools.partial(jax.jit, inline=True)
+def step(algorithm: Any, state: Any) -> Any:
+    """Its next state."""
+    return algorithm.step(state)
+
+
 def start(algorithm: Any, rules: Rules | None, key: Any) -> Carry:
     """A new run."""
-    state = algorithm.init(as_key(key))
+    state = init(algorithm, as_key(key))
     Standing.of(algorithm, state)  # Refuses a state without a best point.
-    return _judged(algorithm, rules, state, None if rules is None else Watch.of(algorithm, state))
+    return _judged(algorithm, rules, state, _watch(algorithm, rules, state))
 
 
-def take_up(algorithm: Any, rules: Rules | None, state: Any) -> Carry:
+def blank_state(algorithm: Any) -> Any:
+    """The algorithm's state, with shapes for leaves."""
+    return jax.eval_shape(start, algorithm, None, np.zeros(2, np.uint32)).state
+
+
+def take_up(algorithm: Any, rules: Rules | None, state: Any, watch: Watch | None = None) -> Carry:
     """A run that carries on from a state, however that one had ended."""
-    if rules is None:
-        return Carry(state, None, jnp.zeros((), jnp.int32))
-    watch = Watch.of(algorithm, state)
-    return Carry(state, watch, rules.verdict(algorithm, state, watch))
+    watch = watch or _watch(algorithm, rules, state)
+    status = jnp.zeros((), jnp.int32) if rules is None else rules.verdict(algorithm, state, watch)
+    return Carry(state, watch, status)
 
 
-def _shown(algorithm: Any, state: Any) -> Array:
+def stepped(algorithm: Any, rules: Rules | None, carry: Carry) -> Carry:
+    """One step later."""
+    state = step(algorithm, carry.state)
+    watch = None if carry.watch is None else carry.watch.after(algorithm, state)
+    return _judged(algorithm, rules, state, watch)
+
+
+def shown(algorithm: Any, state: Any) -> Any:
     """A run's entry in ``history``: its best value, or the worst there is while infeasible."""
     value, violation = Standing.of(algorithm, state)
     if jnp.issubdtype(value.dtype, jnp.floating):
-        value = jnp.where(violation == 0, value, jnp.inf)
-    return -value if maximizes(algorithm) else value  # type: ignore[no-any-return]
+        value = namespace(state).where(violation == 0, value, np.inf)
+    return -value if maximizes(algorithm) else value
 
 
 def advance(
@@ -64,38 +92,31 @@ def advance(
     Entries past the last step repeat its value.
     """
 
-    def step(loop: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
+    def onward(loop: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         carry, history, done = loop
-        state = algorithm.step(carry.state)
-        watch = None if carry.watch is None else carry.watch.after(algorithm, state)
-        history = jax.lax.dynamic_update_index_in_dim(history, _shown(algorithm, state), done, 0)
-        return _judged(algorithm, rules, state, watch), history, done + 1
+        carry = stepped(algorithm, rules, carry)
+        entry = shown(algorithm, carry.state)
+        return carry, jax.lax.dynamic_update_index_in_dim(history, entry, done, 0), done + 1
 
     def going(loop: tuple[Carry, Array, Array]) -> Array:
         return (loop[2] < steps) & (loop[0].status == Status.RUNNING)  # type: ignore[no-any-return]
 
-    shown = jax.eval_shape(_shown, algorithm, carry.state)
-    loop = carry, jnp.zeros(max(capacity, 1), shown.dtype), jnp.zeros((), jnp.int32)
+    entry = jax.eval_shape(shown, algorithm, carry.state)
+    loop = carry, jnp.zeros(max(capacity, 1), entry.dtype), jnp.zeros((), jnp.int32)
     if rules is None and not host_calls(algorithm):
         # No seed stops before another, so under vmap nothing has to be masked.
-        carry, history, done = jax.lax.fori_loop(0, steps, lambda _, loop: step(loop), loop)
+        carry, history, done = jax.lax.fori_loop(0, steps, lambda _, loop: onward(loop), loop)
     else:
-        carry, history, done = jax.lax.while_loop(going, step, loop)
+        carry, history, done = jax.lax.while_loop(going, onward, loop)
     made = jnp.arange(len(history), dtype=jnp.int32) < done
-    return carry, jnp.where(made, history, _shown(algorithm, carry.state))[:capacity], done
+    return carry, jnp.where(made, history, shown(algorithm, carry.state))[:capacity], done
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], in_axes: Any = None) -> Callable[..., Any]:
-    """One shared ``jit`` of a function, under ``vmap`` if there are axes, tuned for a CPU."""
-    options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        options["xla_cpu_prefer_vector_width"] = 512
-        if jax.__version_info__ < (0, 11):  # Half the compile time; later versions have no choice.
-            options["xla_cpu_use_fusion_emitters"] = False
-    if in_axes is not None:
-        function = jax.vmap(function, in_axes)
-    return jax.jit(function, compiler_options=options)
+def compiled(function: Callable[..., Any], tuned: bool = False) -> Callable[..., Any]:
+    """One shared ``jit`` of a function: quick to compile, or ``tuned`` to run quickly."""
+    options = quick_to_run if tuned else quick_to_compile
+    return jax.jit(function, compiler_options=options(jax.default_backend()))
 
 
 def inside_transformation(*trees: Any) -> bool:

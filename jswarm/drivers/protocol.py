@@ -61,6 +61,13 @@ def maximizes(algorithm: Any) -> bool:
     return bool(getattr(getattr(algorithm, "problem", algorithm), "maximize", False))
 
 
+def frame_of(state: Any) -> Any:
+    """What ``record`` keeps of a state."""
+    if not hasattr(state, "positions"):
+        raise TypeError("record needs a state with positions, of shape (particles, dim)")
+    return state.positions
+
+
 def as_key(key: Any) -> Array:
     """A typed key from one of any kind, or from the two words of a default key."""
     return key if is_key(key) else jax.random.wrap_key_data(key, impl="threefry2x32")  # type: ignore[no-any-return]

@@ -20,6 +20,7 @@ _REASONS = {
     Status.CALLBACK: "The callback asked to stop.",
     Status.INTERRUPTED: "Interrupted.",
 }
+_SMALL = 1 << 20
 _BROKEN_OFF = Status.CALLBACK, Status.INTERRUPTED
 
 
@@ -215,11 +216,22 @@ def first_counts(state: Any) -> dict[str, Any]:
     }
 
 
+@jax.jit
+def _passed_on(leaves: list[Any]) -> list[Any]:
+    return leaves
+
+
 def on_device(result: Result) -> Result:
     """The result as JAX arrays. The counts stay in NumPy, where they have 64 bits."""
     counts = {name: getattr(result, name) for name in ("nfev", "njev", "_first_nfev")}
-    placed: Result = jax.device_put(replace(result, **dict.fromkeys(counts)))
-    return replace(placed, **counts)
+    series = {name: getattr(result, name) for name in ("history", "positions")}
+    leaves, structure = jax.tree.flatten(replace(result, **dict.fromkeys(counts | series)))
+    # For small arrays a compiled call is ten times faster. Lengths that vary would recompile it.
+    small = sum(leaf.size for leaf in leaves) < _SMALL
+    placed: Result = jax.tree.unflatten(
+        structure, (_passed_on if small else jax.device_put)(leaves)
+    )
+    return replace(placed, **counts, **jax.device_put(series))
 
 
 def plain(result: Result) -> Result:

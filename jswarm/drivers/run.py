@@ -1,6 +1,7 @@
 """One run of an algorithm, from a key or from a state."""
 
 import contextlib
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,9 @@ from jax import Array
 
 from jswarm import checks
 from jswarm.drivers import loop
-from jswarm.drivers.pacing import Plan, drive
-from jswarm.drivers.protocol import Algorithm, as_argument
+from jswarm.drivers.driving import Drive
+from jswarm.drivers.pacing import Plan
+from jswarm.drivers.protocol import Algorithm, as_argument, frame_of
 from jswarm.drivers.result import Result, conclude, first_counts, on_device, plain
 from jswarm.drivers.stopping import Status
 from jswarm.parts.state import State
@@ -32,10 +34,12 @@ def run(
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
     record: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Run an algorithm until the first of the given limits. Ctrl-C returns the best so far.
 
-    It works under ``jit`` and ``vmap``, given ``iterations`` and no ``time_limit`` or ``callback``.
+    It works under ``jit`` and ``vmap``, given ``iterations`` and no ``time_limit``, ``callback``
+    or ``checkpoint``.
 
     Args:
         algorithm: One of this package's, or any object with a pure ``init`` and ``step``.
@@ -49,6 +53,8 @@ def run(
             ``StopIteration`` to stop.
         progress: Show a bar. By default, long work does so in a terminal or a notebook.
         record: Keep the first swarm, and the swarm after every this many steps, in ``positions``.
+        checkpoint: A file that is kept up to date, and from which the same call carries on. A later
+            call may raise the limits, which count from the first call's start.
 
     Example:
         >>> import jax, jswarm
@@ -70,6 +76,7 @@ def run(
         callback=callback,
         progress=progress,
         record=record,
+        checkpoint=checkpoint,
     )
     return carry_out(algorithm, plan, loop.start, key, on_device)
 
@@ -87,11 +94,12 @@ def resume(
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
     record: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Carry on from a state, in its own precision, as if the run had never stopped.
 
     The arguments are those of ``run``. ``iterations`` counts further steps, while ``max_evals``
-    counts all evaluations since ``init``.
+    counts all evaluations since ``init``. ``patience`` counts from this call on.
 
     Example:
         >>> import jax, jswarm
@@ -113,6 +121,7 @@ def resume(
         callback=callback,
         progress=progress,
         record=record,
+        checkpoint=checkpoint,
     )
     dtype = state.best.value.dtype if isinstance(state, State) else working_dtype()
     foreign = dtype in (np.float32, np.float64) and dtype != working_dtype()
@@ -124,7 +133,7 @@ def resume(
 
 
 def _check_fit(algorithm: Any, state: State[Any]) -> None:
-    expected = jax.eval_shape(loop.start, algorithm, None, np.zeros(2, np.uint32)).state
+    expected = loop.blank_state(algorithm)
     if jax.tree.structure(expected) != jax.tree.structure(state):
         raise ValueError("state comes from another algorithm, or from another kind of problem")
     for (path, leaf), like in zip(
@@ -147,21 +156,15 @@ def carry_out(
     """Run a plan from ``begin(algorithm, rules, origin)``, inside a trace or from the host."""
     if loop.inside_transformation(algorithm, origin, plan.rules):
         return traced_run(algorithm, plan, begin(algorithm, plan.rules, origin))
-    placed = jax.device_put((algorithm, plan.rules))  # Once, not at every chunk.
-    return drive(
-        algorithm,
-        plan,
-        lambda: loop.compiled(begin)(*placed, origin),
-        lambda carry, steps: loop.compiled(loop.advance)(*placed, carry, steps),
-        present,
-    )
+    return Drive(algorithm, plan, present)(begin, origin)
 
 
 def traced_run(algorithm: Any, plan: Plan, carry: loop.Carry) -> Result:
     """The whole run as one pure computation."""
-    if plan.iterations is None or plan.time_limit is not None or plan.callback is not None:
+    if plan.iterations is None or (plan.time_limit, plan.callback, plan.checkpoint) != (None,) * 3:
         raise TypeError(
-            "under jit or vmap, a run needs iterations and can take no time_limit or callback"
+            "under jit or vmap, a run needs iterations, "
+            "and can take no time_limit, callback or checkpoint"
         )
     total, positions, history = plan.iterations, None, []
     counts = first_counts(carry.state)
@@ -172,7 +175,7 @@ def traced_run(algorithm: Any, plan: Plan, carry: loop.Carry) -> Result:
             carry, entries, _made = loop.advance(algorithm, plan.rules, carry, stride, stride)
             return carry, (entries, carry.state.positions)
 
-        first = carry.state.positions
+        first = frame_of(carry.state)
         carry, (entries, later) = jax.lax.scan(frame, carry, length=total // stride)
         positions, history = jnp.concatenate([first[None], later]), [entries.ravel()]
     rest = total - sum(map(len, history))

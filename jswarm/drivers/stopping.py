@@ -83,7 +83,7 @@ class Rules(NamedTuple):
     Attributes:
         last_start: The most evaluations after which a step still fits, as a low and a high word.
         target: In the minimised sign; NaN for none.
-        patience: Iterations without progress.
+        patience: Iterations without progress. ``None`` leaves the rule out of the program.
         converge: Whether to heed the algorithm's own ``converged``.
     """
 
@@ -119,7 +119,7 @@ class Rules(NamedTuple):
             np.bool_(converge),
         )
 
-    def verdict(self, algorithm: Any, state: Any, watch: Watch) -> Array:
+    def verdict(self, algorithm: Any, state: Any, watch: Watch | None) -> Array:
         """The status of a run that has come to this state."""
         value, violation = Standing.of(algorithm, state)
         if isinstance(state, State):
@@ -132,7 +132,7 @@ class Rules(NamedTuple):
         converged = algorithm.converged(state) if hasattr(algorithm, "converged") else False
         fired = {
             Status.MAX_EVALS: spent,
-            Status.STALLED: watch.idle >= self.patience,
+            Status.STALLED: watch is not None and watch.idle >= self.patience,
             Status.CONVERGED: self.converge & converged,
             Status.TARGET: (value <= self.target) & (violation == 0),
         }

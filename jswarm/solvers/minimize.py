@@ -1,5 +1,6 @@
 """The optimum of a function from one call."""
 
+import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -34,6 +35,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
     record: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     dtype: Any = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
@@ -61,6 +63,8 @@ def minimize(
         callback: Gets the ``Result`` so far after every iteration, and may return ``True`` to stop.
         progress: Show a bar. By default, long work does so in a terminal or a notebook.
         record: Keep the swarm of every this many iterations in ``positions``.
+        checkpoint: A file that is kept up to date, and from which the same call carries on, with
+            the result of an unbroken run. A later call may raise ``max_evals``.
         dtype: ``"float64"``, the default where the device has it, or ``"float32"``.
         options: The algorithm's own keywords, such as ``{"particles": 100}``.
 
@@ -91,6 +95,7 @@ def maximize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
     record: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     dtype: Any = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:

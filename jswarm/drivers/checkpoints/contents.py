@@ -1,0 +1,151 @@
+"""States and results as named arrays and a description, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.drivers.checkpoints.archive import Archive
+from jswarm.drivers.protocol import Standing
+from jswarm.drivers.result import Result
+from jswarm.drivers.stopping import Status
+from jswarm.parts.state import State
+
+Arrays = dict[str, Any]
+_FIELDS = "fun", "success", "status", "nit", "nfev", "njev", "violation", "history", "positions"
+_STORED = {name: name for name in _FIELDS} | {
+    "first_nit": "_first_nit",
+    "first_nfev": "_first_nfev",
+}
+
+
+def named(prefix: str, tree: Any) -> Arrays:
+    """The leaves by their paths, such as ``state/best/value``."""
+    leaves = jax.tree.leaves_with_path(tree)
+    paths = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
+    names = [f"{prefix}/{path}".rstrip("/") for path in paths]
+    if len(set(names)) < len(names):
+        raise ValueError(f"two parts of {prefix} have the same name: {sorted(names)}")
+    return {name: leaf for name, (_, leaf) in zip(names, leaves, strict=True)}
+
+
+def filled(archive: Archive, prefix: str, like: Any, batch: tuple[int, ...] = ()) -> Any:
+    """A tree in the form of ``like``, from the stored leaves of the same names."""
+    wanted = named(prefix, like)
+    stored = {name for name in archive.arrays if name == prefix or name.startswith(f"{prefix}/")}
+    for name in sorted(stored ^ wanted.keys()):
+        fault = f"has {name}, unlike" if name in stored else f"lacks {name}, which belongs to"
+        raise ValueError(
+            f"{archive.path} {fault} this algorithm's state: it comes from other settings, "
+            "or from another kind of problem"
+        )
+    for name, leaf in wanted.items():
+        if archive.arrays[name].shape != (*batch, *leaf.shape):
+            raise ValueError(
+                f"{archive.path} has {name} of shape {archive.arrays[name].shape}; this algorithm "
+                f"expects {(*batch, *leaf.shape)}. Are the particles and the variables the same?"
+            )
+    return jax.tree.unflatten(jax.tree.structure(like), [archive.arrays[name] for name in wanted])
+
+
+def method_of(state: Any) -> str:
+    """The name of the algorithm that made a state. A user's own is known by its state's class."""
+    if isinstance(state, State):
+        return state.method or type(state.swarm).__name__
+    return type(state).__name__
+
+
+def _describe(state: Any) -> dict[str, Any]:
+    about: dict[str, Any] = {"algorithm": method_of(state)}
+    if isinstance(state, State):
+        point = state.layout.unflatten(np.empty(state.layout.dim))
+        about["variables"] = {name: list(leaf.shape) for name, leaf in named("x", point).items()}
+        about["maximize"] = state.layout.maximize
+    return about
+
+
+def pack_state(state: Any, prefix: str = "") -> tuple[dict[str, Any], Arrays]:
+    """The description and the arrays of one state, or of a sweep's."""
+    batch = np.shape(Standing.of(None, state).value)
+    return _describe(state) | {"batch": list(batch)}, named(f"{prefix}state", state)
+
+
+def unpack_state(archive: Archive, about: Mapping[str, Any], like: Any, prefix: str = "") -> Any:
+    """The stored state, if it is of the same kind as ``like``."""
+    own = _describe(like)
+    if about["algorithm"] != own["algorithm"]:
+        raise ValueError(
+            f"{archive.path} holds a state of the algorithm {about['algorithm']}, "
+            f"not of {own['algorithm']}"
+        )
+    for name, expected in own.items():
+        if about.get(name) != expected:
+            raise ValueError(
+                f"{archive.path} comes from a problem with {name}={about.get(name)}; "
+                f"this one has {expected}"
+            )
+    return filled(archive, f"{prefix}state", like, tuple(about["batch"]))
+
+
+def pack_result(result: Result, prefix: str = "") -> tuple[dict[str, Any], Arrays]:
+    """The description and the arrays of a result."""
+    fields = {name: getattr(result, field) for name, field in _STORED.items()}
+    arrays = {prefix + name: value for name, value in fields.items() if value is not None}
+    about = {
+        "x": _outline(result.x),
+        "numbers": [name for name, value in fields.items() if isinstance(value, int | float)],
+        "grid": [[name, list(values)] for name, values in result.grid.items()],
+        "stride": result._stride,
+        "maximize": result.maximize,
+        "message": result._message,
+        "state": None,
+    }
+    if result.state is not None:
+        about["state"], state = pack_state(result.state, prefix)
+        arrays |= state
+    return about, arrays | named(f"{prefix}x", result.x)
+
+
+def unpack_result(
+    archive: Archive, about: Mapping[str, Any], like: Any, prefix: str = ""
+) -> Result:
+    """The stored result in NumPy. It has its state only if there is one ``like`` it."""
+    fields = {field: archive.arrays.get(prefix + name) for name, field in _STORED.items()}
+    fields |= {_STORED[name]: fields[_STORED[name]].item() for name in about["numbers"]}
+    if "status" in about["numbers"]:
+        fields["status"] = Status(fields["status"] or 0)
+    x, state = _shaped(about["x"], f"{prefix}x", archive.arrays), None
+    if like is not None:
+        if about["state"] is not None:
+            state = unpack_state(archive, about["state"], like, prefix)
+        point = jax.eval_shape(lambda state: state.best_position, like)
+        names = named(f"{prefix}x", point)
+        if names.keys() == named(f"{prefix}x", x).keys():
+            x = jax.tree.unflatten(jax.tree.structure(point), [archive.arrays[n] for n in names])
+    return Result(
+        x=jax.tree.map(lambda leaf: leaf[()], x),
+        state=state,
+        **fields,
+        _stride=about["stride"],
+        _grid=tuple((name, tuple(values)) for name, values in about["grid"]),
+        _maximize=about["maximize"],
+        _message=about["message"],
+    )
+
+
+def _outline(tree: Any) -> Any:
+    """A point's structure in JSON. A class of the user's becomes a dictionary of its fields."""
+    children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    if jax.tree_util.treedef_is_leaf(structure):
+        return "array" if children else None
+    parts = {jax.tree_util.keystr(path, simple=True): _outline(child) for path, child in children}
+    return list(parts.values()) if type(tree) in (list, tuple) else parts
+
+
+def _shaped(outline: Any, name: str, arrays: Arrays) -> Any:
+    if isinstance(outline, dict):
+        return {key: _shaped(part, f"{name}/{key}", arrays) for key, part in outline.items()}
+    if isinstance(outline, list):
+        return [_shaped(part, f"{name}/{i}", arrays) for i, part in enumerate(outline)]
+    return None if outline is None else arrays[name]

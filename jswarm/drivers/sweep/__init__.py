@@ -1,0 +1,122 @@
+"""Many seeds of one algorithm, over a grid of settings, on every core, device and host."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm import checks
+from jswarm.drivers import loop
+from jswarm.drivers.pacing import Plan
+from jswarm.drivers.protocol import Algorithm, as_argument
+from jswarm.drivers.result import Result, on_device
+from jswarm.drivers.run import traced_run
+from jswarm.drivers.sweep.campaign import Campaign
+from jswarm.drivers.sweep.grid import Grid
+from jswarm.drivers.sweep.ledger import Keep
+from jswarm.drivers.sweep.seeds import Seeds
+from jswarm.pytree import is_traced, replace
+
+
+@checks.suggesting
+def sweep(
+    algorithm: Algorithm,
+    seeds: Any,
+    iterations: int | None = None,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    patience: int | None = None,
+    time_limit: float | None = None,
+    history: bool | int = True,
+    states: bool | None = None,
+    record: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Run an algorithm once for each seed, in each cell of a grid. Ctrl-C returns what is done.
+
+    Runs go in chunks, so working memory does not grow with their number. After
+    ``jax.distributed.initialize``, all processes make the same call, share the work, and each
+    gets the whole result.
+
+    Args:
+        algorithm: One of this package's, or any object with a pure ``init`` and ``step``.
+        seeds: A count, whole numbers, or an array of keys. Seed ``i`` is ``jax.random.key(i)``.
+        iterations: The most steps of each run.
+        grid: Values by name, for any setting that is no size or rule: a coefficient, ``x0``,
+            ``args``, ``bounds`` or the whole ``problem``. Each name adds an axis before the seeds.
+        max_evals: As for ``run``, seed by seed.
+        target: Likewise.
+        patience: Likewise.
+        time_limit: In seconds, for the whole call. The runs share it evenly; with a checkpoint,
+            they go in order and the next call carries on.
+        history: ``False`` keeps none, and a number keeps the best after every so many steps.
+        states: Keep the last states. By default they are kept if they take at most 256 MiB.
+        record: As for ``run``.
+        checkpoint: A file that is kept up to date, and from which the same call carries on.
+        progress: Show a bar. By default, long work does so in a terminal or a notebook.
+        chunk: How many runs a device advances together. By default, what suits its memory.
+        devices: By default, all of them.
+
+    Raises:
+        MemoryError: What is to be kept cannot fit. Nothing has run yet.
+
+    Example:
+        >>> import jswarm
+        >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
+        >>> many = jswarm.sweep(algorithm, seeds=8, iterations=50, grid={"inertia": [0.5, 0.7, 0.9]})
+        >>> many.fun.shape, many.history.shape
+        ((3, 8), (3, 8, 50))
+    """
+    cells = Grid(as_argument(algorithm), grid)
+    plan = Plan.of(
+        cells.first,
+        iterations,
+        max_evals=max_evals,
+        target=target,
+        patience=patience,
+        time_limit=time_limit,
+        progress=progress,
+        record=record,
+        checkpoint=checkpoint,
+    )
+    if plan.rules is not None and patience is None:  # Watching for a stall slows every step.
+        plan = plan._replace(rules=plan.rules._replace(patience=None))
+    if not isinstance(states, bool | None):
+        raise TypeError(f"states must be True, False or None, got {states!r}")
+    stride = int(history) if isinstance(history, bool) else checks.count("history", history)
+    keep = Keep(stride or None, states)
+    if loop.inside_transformation(cells.variants, seeds, plan.rules):
+        return _traced(cells, seeds, plan, keep)
+    return on_device(Campaign(cells, Seeds.of(seeds), plan, keep, chunk, devices).carry_out())
+
+
+def _traced(grid: Grid, seeds: Any, plan: Plan, keep: Keep) -> Result:
+    """Inside ``jit`` or ``vmap`` there is no host to divide the work, so all runs go together."""
+
+    def one(cell: Any, key: Any) -> Result:
+        algorithm = grid.variants.algorithm(grid.variants.varying(cell))
+        return traced_run(algorithm, plan, loop.start(algorithm, plan.rules, key))
+
+    if not is_traced(seeds):
+        given = Seeds.of(seeds)
+        seeds = jax.random.wrap_key_data(given.at(np.arange(given.number)), impl=given.kind)
+    everywhere = jax.vmap(one, (None, 0))
+    for _ in grid.shape:
+        everywhere = jax.vmap(everywhere, (0, None))
+    result = everywhere(np.moveaxis(np.indices(grid.shape, np.int32), 0, -1), seeds)
+    stride, length = keep.stride or 1, result.history.shape[-1]
+    entries = np.minimum(np.arange(stride, length + stride, stride), length) - 1
+    return replace(
+        result,
+        history=result.history[..., entries] if keep.stride else None,
+        state=None if keep.states is False else result.state,
+        _stride=stride,
+        _grid=grid.labels,
+    )

@@ -1,0 +1,169 @@
+"""One sweep from its checked arguments to its result, with its checkpoint and its bar."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.drivers.checkpoints.identity import Identity
+from jswarm.drivers.checkpoints.journal import Journal
+from jswarm.drivers.interrupts import held
+from jswarm.drivers.keys import as_words, from_words, kind_of
+from jswarm.drivers.pacing import Plan
+from jswarm.drivers.progress import progress_bar
+from jswarm.drivers.protocol import host_calls
+from jswarm.drivers.result import Result
+from jswarm.drivers.stopping import Status
+from jswarm.drivers.sweep.crew import Crew, Flight
+from jswarm.drivers.sweep.division import divide, fitted
+from jswarm.drivers.sweep.grid import Grid
+from jswarm.drivers.sweep.ledger import Keep, Ledger
+from jswarm.drivers.sweep.program import survey
+from jswarm.drivers.sweep.seeds import Seeds
+from jswarm.pytree import replace
+
+
+class Campaign:
+    """Checks that a sweep fits the memory and its checkpoint, before anything is compiled."""
+
+    def __init__(
+        self, grid: Grid, seeds: Seeds, plan: Plan, keep: Keep, chunk: Any, devices: Any
+    ) -> None:
+        self._grid, self._seeds, self._plan = grid, seeds, plan
+        self._shape = *grid.shape, seeds.number
+        self._shared = grid.variants, plan.rules
+        self._first_inputs = [each[0] for each in self._inputs(np.zeros(1, int))]
+        self._survey = survey(*self._shared, *self._first_inputs, seeds.kind)
+        runs = math.prod(self._shape)
+        self._ledger = Ledger(grid.first, plan, self._survey, runs, keep)
+        division = divide(self._survey, runs, chunk, devices)
+        self._division = fitted(division, self._survey, self._ledger.sizes)
+        self._ledger.open()
+        self._request = {
+            "seeds": seeds.number,
+            "keys": seeds.words,
+            "grid": grid.values,
+            **plan.limits,
+            "record": plan.record,
+            "history": keep.stride,
+            "states": self._ledger.keeps_states,
+        }
+        self._journal = None
+        if (path := plan.checkpoint) is not None:
+            if division.distributed and jax.process_index():
+                path = path.with_name(f"{path.name}.{jax.process_index()}")
+            self._journal = Journal(path, "sweep", grid.first, self._request)
+
+    def _inputs(self, rows: Any) -> tuple[Any, Any]:
+        """The cells' indices, shape (rows, axes), and the keys' words."""
+        places = np.zeros((len(rows), len(self._shape)), np.int64)
+        for axis, size in reversed(list(enumerate(self._shape))):
+            rows, places[:, axis] = np.divmod(rows, size)
+        return places[:, :-1].astype(np.int32), self._seeds.at(places[:, -1])
+
+    def carry_out(self) -> Result:
+        """Run whatever is unfinished."""
+        division, reason = self._division, Status.ITERATIONS
+        if division.distributed:
+            from jswarm.drivers.sweep import hosts
+
+            # Data may differ in its last bits between machines, so only what is legible counts.
+            settings = Identity(**self._request, algorithm=self._grid.first).settings
+            legible = {name: text for name, text in settings.items() if "#" not in text}
+            hosts.agree(legible | {"width": division.width})
+        flying: Iterable[Flight] = ()
+        if flights := self._flights():
+            reason, flying = self._fly(flights)
+        self._ledger.mark_waiting(reason)
+        if division.distributed:
+            hosts.gather(self._ledger, division.share)
+            self._write(flying, reason)
+        return self._result()
+
+    def _fly(self, flights: list[Flight]) -> tuple[Status, list[Flight]]:
+        division = self._division
+        calls = {id(call): call for each in self._grid.changed for call in host_calls(each)}
+        with progress_bar(self._plan.progress) as show:
+            sizes = *map(len, self._first_inputs), division.width
+            programs = self._survey.programs(self._shared, *sizes, division.devices)
+            with held(list(calls.values())) as interrupted:
+                crew = Crew(
+                    *(programs, self._shared, self._inputs, self._plan, division, self._ledger),
+                    interrupted,
+                    lambda crew: self._on_progress(crew, show),
+                    serial=self._survey.footprint.calls_host,
+                )
+                try:
+                    crew.fly(flights)
+                    if show and crew.reason == Status.ITERATIONS:
+                        show(1.0, f"{len(division.share):,} runs")
+                finally:
+                    self._write(crew.flying.values(), crew.reason)
+        return crew.reason, list(crew.flying.values())
+
+    def _on_progress(self, crew: Crew, show: Callable[[float, str], None] | None) -> None:
+        if show:
+            show(crew.share, f"{len(self._division.share):,} runs")
+        if self._journal and self._journal.due:
+            self._write(crew.flying.values(), Status.RUNNING)
+
+    def _result(self, last: bool = True) -> Result:
+        rows = self._ledger.result(last)
+        result = jax.tree.map(lambda leaf: leaf.reshape(*self._shape, *leaf.shape[1:]), rows)
+        return replace(result, _grid=self._grid.labels)  # type: ignore[no-any-return]
+
+    def _write(self, flying: Iterable[Flight], reason: Status) -> None:
+        """Store the finished runs, and the carries of those that are under way."""
+        ledger, flights = self._ledger, list(flying)
+        if self._journal is None or ledger.steps.max() < 0:
+            return
+        more: dict[str, Any] = {"steps": ledger.steps, "finished": ledger.finished}
+        for flight in flights:
+            ledger.note(*flight, Status.RUNNING if reason == Status.ITERATIONS else reason)
+        if flights:
+            sizes = [len(flight.rows) for flight in flights]
+            more["rows"] = np.concatenate([flight.rows for flight in flights])
+            carries = (flight.carry for flight in flights)
+            more["carry"] = jax.tree.map(lambda *parts: _joined(parts, sizes), *carries)
+            if self._survey.footprint.calls_host:
+                self._journal.witness(jax.tree.map(lambda leaf: leaf[0], more["carry"].state))
+        ledger.mark_waiting(Status.RUNNING if reason == Status.ITERATIONS else reason)
+        self._journal.write(self._result(last=bool(ledger.finished.all())), more)
+
+    def _flights(self) -> list[Flight]:
+        """The unfinished runs of this process. Those that had begun go on with their equals."""
+        ledger, (start, stop) = (
+            self._ledger,
+            (self._division.share.start, self._division.share.stop),
+        )
+        flights, rows = [], np.zeros(0, int)
+        if self._journal and (stored := self._journal.stored):
+            notes = (stored.arrays[f"checkpoint/{name}"] for name in ("steps", "finished"))
+            ledger.restore(self._journal.result(), *notes)
+            if len(rows := stored.arrays.get("checkpoint/rows", rows)):
+                carry = self._journal.extra("carry", self._survey.carry, rows.shape)
+                steps = np.where((start <= rows) & (rows < stop), ledger.steps[rows], -1)
+                for done in np.unique(steps[steps >= 0]):
+                    for lanes in self._calls(np.flatnonzero(steps == done)):
+                        flights.append(Flight(rows[lanes], _lanes_of(carry, lanes)))
+            self._journal.stored = None  # It is as large as the ledger.
+        waiting = ~ledger.finished
+        waiting[rows] = False
+        fresh = start + np.flatnonzero(waiting[start:stop])
+        ledger.steps[fresh] = -1
+        return flights + [Flight(rows) for rows in self._calls(fresh)]
+
+    def _calls(self, rows: Any) -> list[Any]:
+        lanes = self._division.lanes
+        return [rows[first : first + lanes] for first in range(0, len(rows), lanes)]
+
+
+def _lanes_of(carry: Any, lanes: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[lanes], carry)
+
+
+def _joined(parts: Any, sizes: list[int]) -> Any:
+    words = [as_words(part)[:size] for part, size in zip(parts, sizes, strict=True)]
+    return from_words(np.concatenate(words), kind_of(parts[0]))
