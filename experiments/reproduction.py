@@ -1,0 +1,103 @@
+"""What the reproductions of the papers share: test problems, runs on them, and their tables."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+import jswarm
+from jswarm import benchmarks, stats
+
+SPREAD = "median", "mean", "q1", "q3", "nfev"
+COLUMNS = (
+    "`median`, `mean` and the quartiles `q1` and `q3` are of the final best value over the seeds. "
+    "`nfev` is the evaluations of one run."
+)
+TESTS = (
+    "`a_wins` is the chance that a run of `a` ends better than a run of `b`. `p_holm` is Mann and "
+    "Whitney's two-sided p-value with Holm's correction over the table, and `better` needs it to "
+    "be at most 0.05."
+)
+SHIFTED = "each seed has its own optimum, uniform in the central 80% of the box"
+
+
+class Family:
+    """Benchmarks behind one objective, so that an algorithm compiles once for all of them.
+
+    Args:
+        ranges: Each benchmark's name with its variables' range, or ``None`` for the usual one.
+        dim: The number of variables.
+        rotatable: Multiply every point by a matrix, so that rotated problems share the program.
+    """
+
+    def __init__(self, ranges: Mapping[str, Any], dim: int, rotatable: bool = False) -> None:
+        self.ranges, self.dim, self.rotatable = ranges, dim, rotatable
+        self.members = {name: getattr(benchmarks, name)(dim) for name in ranges}
+        formulas = tuple(member.fn for member in self.members.values())
+
+        def objective(x: Any, which: Any, home: Any, optimum: Any, rotation: Any) -> Any:
+            offset = x - optimum if rotation is None else rotation @ (x - optimum)
+            return jax.lax.switch(which, formulas, home + offset)
+
+        self.objective = objective
+
+    def problem(self, name: str, shift: int | None = None, rotate: bool = False) -> jswarm.Problem:
+        """One function. The seed ``shift`` moves its optimum, and picks its rotation."""
+        member, random = self.members[name], np.random.default_rng(shift)
+        low, high = self.ranges[name] or (member.bounds.lower[0], member.bounds.upper[0])
+        home = optimum = member.optimum.x
+        if shift is not None:
+            optimum = low + (high - low) * random.uniform(0.1, 0.9, self.dim)
+        rotation = np.eye(self.dim) if self.rotatable else None
+        if rotate:
+            q, r = np.linalg.qr(random.normal(size=(self.dim, self.dim)))
+            rotation = q * np.sign(np.diagonal(r))
+        args = np.int32(list(self.members).index(name)), home, optimum, rotation
+        return jswarm.Problem(self.objective, [(low, high)] * self.dim, args=args)
+
+    def shifted_runs(
+        self, name: str, make: Callable[..., Any], seeds: int, iterations: int, rotate: bool = False
+    ) -> jswarm.Result:
+        """One run for each seed, on a shifted problem of its own."""
+        return pooled(
+            jswarm.run(make(self.problem(name, seed, rotate)), jax.random.key(seed), iterations)
+            for seed in range(seeds)
+        )
+
+
+def pooled(runs: Iterable[jswarm.Result]) -> jswarm.Result:
+    """Single runs as one result with an axis of seeds. A shorter history repeats its last value."""
+    runs = [dataclasses.replace(run, state=None, algorithm=None) for run in runs]
+    longest = max(len(run.history) for run in runs)
+    for index, run in enumerate(runs):
+        history = np.pad(np.asarray(run.history), (0, longest - len(run.history)), "edge")
+        runs[index] = dataclasses.replace(run, history=history)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+
+
+def beside(
+    published: Mapping[tuple[Any, ...], Any],
+    runs: Mapping[tuple[Any, ...], jswarm.Result],
+    names: Sequence[str],
+    columns: Sequence[str] = SPREAD,
+) -> stats.Table:
+    """A row for each set of runs, with the published value of the same labels before ours."""
+    ours = stats.summary(runs, names=names)
+    theirs = {"published": [published.get(labels) for labels in runs]} if published else {}
+    return stats.Table(ours.select(*names) | theirs | ours.select(*columns))
+
+
+def verdicts(runs: Mapping[Any, Any], names: Sequence[str], **options: Any) -> stats.Table:
+    """Rank tests with Holm's correction, in few columns."""
+    table = stats.compare(runs, names=names, **options)
+    return table.select(*names[:-1], "a", "b", "a_wins", "p_holm", "better")
+
+
+def winners(runs: Mapping[tuple[Any, ...], jswarm.Result], baseline: str) -> dict[str, list[Any]]:
+    """A column that names, for each set of runs, the better of it and its function's baseline."""
+    tests = stats.compare({k: many.fun for k, many in runs.items()}, baseline=baseline)
+    rows = zip(tests["group"], tests["a"], tests["better"], strict=True)
+    better = {(function, label): winner for function, label, winner in rows}
+    return {"better": [better.get(labels) for labels in runs]}
