@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jswarm.tsp.graph import Graph
 from jswarm.tsp.ring import Draft, Pending, Ring
-from jswarm.tsp.scalar import choose, get, put, repeat, wrap
+from jswarm.tsp.scalar import choose, get, one_kernel, put, repeat, wrap
 
 _WALKS = 8
 _MIXER = 1_640_531_527  # Odd, with well-spread bits: the top of a product is a cheap hash.
@@ -30,6 +30,7 @@ _Merging = tuple[_Wiring, Pending, Ring, Array]
 _Arrays = tuple[Array, ...]
 
 
+@one_kernel
 def attract(graph: Graph, neighbours: Array, draft: Draft, guide: Ring, words: Array) -> Draft:
     """Swap a random alternating cycle of the draft's own edges for the guide's.
 
@@ -48,7 +49,8 @@ def attract(graph: Graph, neighbours: Array, draft: Draft, guide: Ring, words: A
         whole = count == size
         wiring, ends = _merge(graph, neighbours, wiring, ring, low, jnp.where(whole, 0, count))
         # Only these edges come from neither tour, so only they need searching.
-        return wiring, pending.push(ends, 4 * (~whole & (wiring.change < jnp.inf))), ring, whole
+        merged = ~whole & (wiring.change < jnp.inf)
+        return wiring, repeat(4 * merged, lambda i, p: p.add(get(ends, i)), pending), ring, whole
 
     wiring, pending, ring, _ = lax.while_loop(
         lambda carry: ~carry[3] & (carry[0].change < jnp.inf),

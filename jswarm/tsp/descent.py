@@ -1,4 +1,4 @@
-"""Local search by sequential 2-opt and 3-opt moves over neighbour lists, and the kick.
+"""Local search by sequential 2-opt and 3-opt moves over neighbour lists.
 
 The 3-opt moves include Or-opt: a segment of any length goes elsewhere, either way round. Nodes
 are named as by Lin and Kernighan (1973): the edges (t1, t2), (t3, t4), (t5, t6) are cut, and
@@ -12,11 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jswarm.tsp.graph import Graph
-from jswarm.tsp.ring import Draft, Pending, Ring, reconnect
-from jswarm.tsp.scalar import choose, get, repeat, wrap
-
-_WALK = 4
-KICK_WORDS = 4
+from jswarm.tsp.ring import Draft, Ring, reconnect
+from jswarm.tsp.scalar import choose, get, one_kernel, wrap
 
 
 class _Move(NamedTuple):
@@ -28,9 +25,7 @@ class _Move(NamedTuple):
     turned: Array  # One bit for each segment.
 
 
-_Applying = tuple[tuple[Ring, Pending], Array]
-
-
+@one_kernel
 def descend(graph: Graph, neighbours: Array, draft: Draft) -> Draft:
     """Make improving moves until none starts at a pending node."""
     size = graph.nodes
@@ -39,27 +34,17 @@ def descend(graph: Graph, neighbours: Array, draft: Draft) -> Draft:
         (ring, pending, change), visits = carry
         t1, pending = pending.pop()
         origin, direction, move = _first_improvement(graph, neighbours, ring, t1)
-        found = move.gain > 0
-
-        def apply(carry: _Applying) -> _Applying:
-            (ring, pending), _ = carry
-            forward = direction > 0
-            start = wrap(jnp.where(forward, origin, origin + 1), size)
-            starts = [
-                start,
-                start + jnp.where(forward, move.second, size - move.third),
-                start + jnp.where(forward, move.third, size - move.second),
-            ]
-            bits = [jnp.where(forward, 1, 4), 2, jnp.where(forward, 4, 1)]
-            ends = [ring.node(wrap(at, size) - back) for at in starts for back in (0, 1)]
-            pending = pending.push(jnp.stack(ends), 6)
-            turned = [move.turned & bit > 0 for bit in bits]
-            # The test always holds. It makes the reads above come before the writes.
-            ring = reconnect(ring, starts, turned, pending.height > 0)
-            return (ring, pending), jnp.bool(False)
-
-        # A loop that runs at most once, since `cond` would copy the arrays.
-        (ring, pending), _ = lax.while_loop(lambda c: c[1], apply, ((ring, pending), found))
+        # Against the ring's own direction, the same segments come in the opposite order.
+        offsets, turned = choose(
+            direction > 0,
+            ((origin, move.second, move.third), move.turned),
+            (
+                (wrap(origin + 1, size), size - move.third, size - move.second),
+                move.turned >> 2 | move.turned & 2 | (move.turned & 1) << 2,
+            ),
+        )
+        starts = offsets[0] + jnp.stack([jnp.int32(0), *offsets[1:], jnp.int32(size)])
+        ring, pending = reconnect(ring, pending, starts, turned, jnp.int32(3) * (move.gain > 0))
         return Draft(ring, pending, change - move.gain), visits + 1
 
     # Rounding could make a circle of moves each look like a gain, so the visits are bounded.
@@ -172,42 +157,3 @@ def _search(
         return (index < sides * width) & (move.gain <= 0) & ahead
 
     return lax.while_loop(promising, second_cut, (jnp.int32(0), nothing))[1]
-
-
-def kick(graph: Graph, neighbours: Array, draft: Draft, words: Array) -> Draft:
-    """Make a double bridge, A B C D to A D C B, with four cuts that lie near each other.
-
-    No sequential move undoes it. The cuts are stops on a random walk over the neighbour lists.
-
-    Args:
-        graph: The costs.
-        neighbours: The neighbour lists.
-        draft: The cycle.
-        words: Four random non-negative integers.
-    """
-    ring, pending, change = draft
-    # The gap heads every list of a path, and a walk through it would not stay near.
-    skipped = int(not graph.closed)
-    size, width = graph.nodes, jnp.int32(neighbours.shape[2] - skipped)
-
-    def stride(_: Array, walker: tuple[Array, Array]) -> tuple[Array, Array]:
-        node, word = walker
-        return get(neighbours, 0, node, skipped + lax.rem(word, width)), lax.div(word, width)
-
-    stops = [lax.rem(words[0], jnp.int32(size))]
-    for index in range(1, 4):
-        stops.append(repeat(_WALK, stride, (stops[-1], words[index]))[0])
-    starts = [get(ring.place, stop) for stop in stops]
-    for i, j in ((0, 1), (2, 3), (0, 2), (1, 3), (1, 2)):
-        starts[i], starts[j] = jnp.minimum(starts[i], starts[j]), jnp.maximum(starts[i], starts[j])
-    heads = [ring.node(start) for start in starts]
-    tails = [ring.node(start - 1) for start in starts]
-    cut = sum(graph.cost(tails[i], heads[i]) for i in range(4))
-    joined = sum(graph.cost(tails[i], heads[i - 2]) for i in range(4))
-    valid = (starts[0] < starts[1]) & (starts[1] < starts[2]) & (starts[2] < starts[3])
-    valid &= cut > -jnp.inf  # A fixed end stays one.
-    return Draft(
-        reconnect(ring, starts, [valid] * 4, valid),
-        pending.push(jnp.stack(heads + tails), 8 * valid),
-        change + jnp.where(valid, joined - cut, jnp.inf),
-    )

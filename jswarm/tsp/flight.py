@@ -2,17 +2,20 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jswarm.tsp.attraction import attract
-from jswarm.tsp.descent import descend, kick
+from jswarm.tsp.descent import descend
 from jswarm.tsp.graph import Graph
+from jswarm.tsp.kick import kick
 from jswarm.tsp.ring import Draft, Pending, Ring
 from jswarm.tsp.scalar import choose, get, one_kernel, repeat
 
 _BATCH = 32  # The nodes of a new tour that one move searches from. It keeps steps short.
 
 
-@one_kernel
+# In lockstep, each write would copy whole arrays, so under vmap the calls run in turn.
+@sequential_vmap
 def fly(
     graph: Graph,
     neighbours: Array,
@@ -31,7 +34,7 @@ def fly(
         particle: The row of this one.
         unsearched: How many nodes of a new cycle are still to be descended from. They come first.
         guides: For each move, the particle that attracts, or -1 for a kick.
-        words: For each move, four random non-negative integers.
+        words: For each move, the random non-negative integers that a kick takes.
 
     Returns:
         The order of the nodes, and what is left of `unsearched`.
@@ -47,14 +50,10 @@ def fly(
         ring, pending, unsearched = carry
         guide, chance = get(guides, index), row(words, index)
 
-        def search_on(draft: Draft) -> Draft:
-            nodes = unsearched - 1 - jnp.arange(_BATCH, dtype=jnp.int32)
-            return draft._replace(pending=pending.push(nodes, jnp.minimum(unsearched, _BATCH)))
-
         draft = lax.switch(
             jnp.where(unsearched > 0, 0, jnp.where(guide < 0, 1, 2)),
             [
-                search_on,
+                lambda draft: _search_on(draft, unsearched),
                 lambda draft: kick(graph, neighbours, draft, chance),
                 lambda draft: attract(graph, neighbours, draft, ring_of(guide), chance),
             ],
@@ -69,6 +68,15 @@ def fly(
     return ring.order, unsearched
 
 
+@one_kernel
+def _search_on(draft: Draft, unsearched: Array) -> Draft:
+    count = jnp.minimum(unsearched, _BATCH)
+    return draft._replace(
+        pending=repeat(count, lambda i, p: p.add(unsearched - 1 - i), draft.pending)
+    )
+
+
+@sequential_vmap
 @one_kernel
 def nearest_neighbour_tour(graph: Graph, neighbours: Array, word: Array) -> Array:
     """Return a tour that goes on to the nearest new city each time, from a random one."""

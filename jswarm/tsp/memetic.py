@@ -15,10 +15,10 @@ from jswarm.parts.velocity import Coefficient, coefficient, value_at
 from jswarm.problems.points import scored
 from jswarm.problems.problem import Evaluation
 from jswarm.pytree import pytree, static
-from jswarm.tsp.descent import KICK_WORDS
 from jswarm.tsp.flight import fly, nearest_neighbour_tour
 from jswarm.tsp.graph import Graph, build_graph
 from jswarm.tsp.instance import Instance
+from jswarm.tsp.kick import KICK_WORDS
 from jswarm.tsp.neighbours import neighbour_lists
 from jswarm.tsp.ordering import Ordering
 from jswarm.tsp.ring import Ring
@@ -73,9 +73,8 @@ class MemeticPSO:
             tours = tours.at[: len(self.x0)].set(self.x0)
         unsearched = jnp.full(self.particles, self.graph.nodes, jnp.int32)
         first, cost = self._measure(tours, self.init_cost)
-        return State.begin(
-            key, self.graph.layout, first, Flock(tours.T, cost, unsearched, jnp.int32(0))
-        )
+        flock = Flock(tours.T, cost, unsearched, jnp.int32(0))
+        return State.begin(key, self.graph.layout, first, flock, "memetic_pso")
 
     @jax.jit
     def step(self, state: State[Flock]) -> State[Flock]:

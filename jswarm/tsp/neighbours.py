@@ -9,7 +9,7 @@ from jswarm.tsp.instance import Cities, Instance
 from jswarm.tsp.metrics import Floats
 
 _ALL_PAIRS = 2000  # Up to this many cities, every city is a candidate for every list.
-_SOFT_RANK = 5
+_STAGES = 24
 _CELL = 32
 _NEARBY_CELLS = 10
 _BLOCK = 2**16  # Distances held at once.
@@ -36,9 +36,8 @@ def _cheapest(matrix: Floats, count: int) -> Cities:
     The lists are chosen with such tolls taken off, or a cheap city would be on all of them.
     """
     size = len(matrix)
-    finite = matrix < np.inf
-    low, high = matrix.min(), matrix.max(where=finite, initial=0)
-    reduced = np.where(finite, (matrix - low) / (high - low or 1), 2).astype(np.float32)
+    low, high = matrix.min(), matrix.max(where=matrix < np.inf, initial=0)
+    reduced = np.minimum(matrix, 2 * high - low + 1)  # Forbidden edges come last.
     np.fill_diagonal(reduced, np.inf)
     _remove_tolls(reduced)
     # Looking from each city onwards spreads ties, so that no one city is on every list.
@@ -56,23 +55,28 @@ def _cheapest(matrix: Floats, count: int) -> Cities:
     return np.stack(lists)
 
 
-def _remove_tolls(costs: NDArray[np.float32]) -> None:
-    """Subtract, in place, the prices of a soft assignment problem (Sinkhorn's iteration)."""
+def _remove_tolls(costs: Floats) -> None:
+    """Subtract, in place, the prices of a soft assignment problem (Sinkhorn's iteration).
+
+    It is made harder in stages, until a typical city gives half its weight to one successor.
+    """
     for axis in (1, 0):
         costs -= costs.min(axis, keepdims=True)
-    sample = np.sort(costs[:: 1 + len(costs) // 200], axis=1)[:, : min(_SOFT_RANK, len(costs) - 1)]
-    softness = float(np.median(sample[:, -1]))
-    if not softness or len(costs) > _ALL_PAIRS:
+    if len(costs) > _ALL_PAIRS:
         return
-    for share in (4, 2, 1, 0.5, 0.25):
+    softness = costs.mean(where=costs < np.inf)
+    for _ in range(_STAGES if softness else 0):
         # The floor keeps the sums positive, and away from slow subnormal numbers.
-        weights = np.exp(np.maximum(costs / np.float32(-share * softness), -40))
+        weights = np.exp(np.maximum(costs / -softness, -40).astype(np.float32))
         np.fill_diagonal(weights, 0)
         arrive = np.ones(len(costs), np.float32)
         for _ in range(20):
             leave = 1 / (weights @ arrive)
             arrive = 1 / (leave @ weights)
-        costs -= np.float32(share * softness) * (np.log(leave)[:, None] + np.log(arrive))
+        costs -= softness * np.log(leave)[:, None] + softness * np.log(arrive)
+        if np.median(leave * (weights * arrive).max(axis=1)) > 0.5:
+            return
+        softness /= 2
 
 
 def _spread(instance: Instance, count: int) -> Cities:

@@ -1,13 +1,11 @@
 """A cycle that is edited in place, with the stack of nodes around which it has changed."""
 
-import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jswarm.tsp.scalar import Index, choose, get, put, repeat, wrap
+from jswarm.tsp.scalar import Index, get, put, repeat, wrap
 
 
 class Ring(NamedTuple):
@@ -38,19 +36,14 @@ class Pending(NamedTuple):
         """Return an empty stack for a cycle of `size` nodes."""
         return Pending(jnp.zeros(size, jnp.int32), jnp.zeros(size, bool), jnp.int32(0))
 
-    def push(self, nodes: Array, count: Index) -> "Pending":
-        """Add those of the first `count` nodes that are not there already."""
-
-        def push_one(index: Array, pending: Pending) -> Pending:
-            node = get(nodes, index)
-            # A loop that runs at most once, since `cond` would copy the arrays.
-            return lax.while_loop(
-                lambda p: ~get(p.held, node),
-                lambda p: Pending(put(p.nodes, p.height, node), put(p.held, node, 1), p.height + 1),
-                pending,
-            )
-
-        return repeat(count, push_one, self)
+    def add(self, node: Array) -> "Pending":
+        """Add a node, unless it is there already."""
+        # A loop that runs at most once, since `cond` would copy the arrays.
+        return lax.while_loop(
+            lambda p: ~get(p.held, node),
+            lambda p: Pending(put(p.nodes, p.height, node), put(p.held, node, 1), p.height + 1),
+            self,
+        )
 
     def pop(self) -> tuple[Array, "Pending"]:
         """Remove the newest node."""
@@ -66,7 +59,9 @@ class Draft(NamedTuple):
     change: Array
 
 
-def reconnect(ring: Ring, starts: Sequence[Array], turned: Sequence[Array], wanted: Array) -> Ring:
+def reconnect(
+    ring: Ring, pending: Pending, starts: Array, turned: Index, count: Array
+) -> tuple[Ring, Pending]:
     """Cut the cycle into segments and turn some of them round where they lie.
 
     Every move of the search is of this kind. Turning the longest segment gives the same cycle as
@@ -75,27 +70,33 @@ def reconnect(ring: Ring, starts: Sequence[Array], turned: Sequence[Array], want
 
     Args:
         ring: The cycle.
-        starts: The place where each segment starts, ascending, within one turn of the first,
-            which is itself in range.
-        turned: For each segment, whether it is turned.
-        wanted: If false, nothing happens.
+        pending: Receives the nodes at the cuts.
+        starts: The place where each segment starts, ascending from one that is in range, and then
+            that place a turn later.
+        turned: One bit for each segment, set if it is turned.
+        count: The number of segments, or 0 to change nothing.
     """
-    size, pieces = len(ring.order), len(starts)
-    ends = [*starts[1:], starts[0] + size]
-    segments = [(jnp.int32(i), ends[i], ends[i] - starts[i], turned[i]) for i in range(pieces)]
-    longest, longest_end, longest_count, longest_turned = functools.reduce(
-        lambda old, new: choose(new[2] > old[2], new, old), segments
-    )
-    firsts = jnp.stack([*starts, longest_end])
-    counts = jnp.stack(
-        [(ends[i] - starts[i]) * (turned[i] & (longest != i)) for i in range(pieces)]
-        + [(size - longest_count) * longest_turned]
-    )
-    return repeat(
-        (pieces + 1) * wanted,
-        lambda i, ring: _reverse(ring, wrap(get(firsts, i), size), get(counts, i)),
-        ring,
-    )
+    size = len(ring.order)
+
+    def note(index: Array, carry: tuple[Pending, Array, Array]) -> tuple[Pending, Array, Array]:
+        pending, longest, most = carry
+        piece = index >> 1
+        start = get(starts, piece)
+        length = get(starts, piece + 1) - start
+        pending = pending.add(ring.node(start - (index & 1)))
+        return pending, lax.select(length > most, piece, longest), jnp.maximum(length, most)
+
+    pending, longest, most = repeat(2 * count, note, (pending, jnp.int32(0), jnp.int32(0)))
+
+    def turn(index: Array, ring: Ring) -> Ring:
+        rest = index == count
+        piece = lax.select(rest, longest, index)
+        start, end = get(starts, piece), get(starts, piece + 1)
+        wanted = ((turned >> piece) & 1 == 1) & (index != longest)
+        length = wanted * lax.select(rest, size - most, end - start)
+        return _reverse(ring, wrap(lax.select(rest, end, start), size), length)
+
+    return repeat(count + (most > 0), turn, ring), pending
 
 
 def _reverse(ring: Ring, first: Array, count: Array) -> Ring:

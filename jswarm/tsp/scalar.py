@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Index = Array | int
@@ -61,8 +60,7 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     By default each scalar operation is dispatched separately, at many times the cost of its work.
     XLA fuses small loops itself and marks them with the attribute used here. It changes no result,
     and other devices never see it. The function must not sort, scatter or draw random numbers.
-
-    Under ``vmap`` the calls run in turn, since in lockstep each write would copy whole arrays.
+    Compile time grows with a kernel's size times the depth of its loops, so keep both small.
     """
 
     @jax.jit
@@ -81,7 +79,6 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(jax.tree.structure(result), [first, *rest])
 
-    @sequential_vmap
     @wraps(function)
     def dispatch(*arguments: Any) -> Any:
         return lax.platform_dependent(*arguments, cpu=marked, default=compiled)

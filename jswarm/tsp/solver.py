@@ -26,6 +26,8 @@ _METHODS: dict[str, Callable[..., Any]] = {
     make.__name__: make for make in (memetic_pso, swap_pso, swap_pso_sa)
 }
 _PAPER_ITERATIONS = 1000
+# With the paper's coefficients the swarm never gathers: part of a swap sequence scrambles an order.
+_FOR_ANY_COST = {"inertia": 0.0, "cognitive": 1.0, "social": 4.0}
 
 
 @checks.suggesting
@@ -52,8 +54,8 @@ def solve(
         instance: From `load`, `from_coordinates`, `from_matrix` or `from_cost`.
         seed: A whole number or a JAX key.
         time_limit: In seconds, compiling included. A search that has long stalled ends sooner.
-        method: ``"memetic_pso"``, ``"swap_pso"`` or ``"swap_pso_sa"``. By default the first, and
-            the last for `from_cost`.
+        method: ``"memetic_pso"``, ``"swap_pso"`` or ``"swap_pso_sa"``. By default the first; for
+            `from_cost` the last, with inertia 0, cognitive 1 and social 4.
         x0: A tour, or a few, to start from. The result is no longer than the best of them.
         max_evals: The most tours to try.
         target: Stop at a tour that is at least this short.
@@ -108,12 +110,13 @@ def _configure(
 ) -> Any:
     """Return the named algorithm, with what the user left open fitted to the budget."""
     general = isinstance(instance, Ordering)
+    presets = _FOR_ANY_COST if general and method is None else {}
     if method is None:
         method = "swap_pso_sa" if general else "memetic_pso"
     make = _METHODS[checks.choice("method", method, _METHODS)]
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary of {method}'s keywords, got {options!r}")
-    given = dict(options or {})
+    given: dict[str, Any] = {**presets, **(options or {})}
     if x0 is not None:
         if "x0" in given:
             raise TypeError("x0 is given twice: as an argument and in options")

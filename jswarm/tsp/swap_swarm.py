@@ -53,7 +53,7 @@ class SwapPSO:
     cooling: Cooling | None
     particles: int = static()
     capacity: int = static()
-    sequential: bool = static()
+    order: str = static()
 
     @property
     def init_cost(self) -> int:
@@ -78,13 +78,15 @@ class SwapPSO:
         first = self.problem.evaluate(position)
         velocity = jnp.zeros((self.particles, self.capacity, 2), jnp.int32)
         typical = TypicalChange.unknown(first.points.value.dtype)
-        return State.begin(key, layout, first, SwapSwarm(position, velocity, first.points, typical))
+        swarm = SwapSwarm(position, velocity, first.points, typical)
+        name = "swap_pso" if self.cooling is None else "swap_pso_sa"
+        return State.begin(key, layout, first, swarm, name)
 
     @jax.jit
     def step(self, state: State[SwapSwarm]) -> State[SwapSwarm]:
         """Move the particles together, or one after another."""
         swarm, draws = state.swarm, self.draws(state)
-        if not self.sequential:
+        if self.order == "together":
             state = self._move(state, draws)
             return state.advance(state.swarm)
 
@@ -119,9 +121,7 @@ class SwapPSO:
         w, c1, c2 = (value_at(setting, state.iteration, draws.r1.dtype) for setting in self.pull)
 
         def fly(x: Array, v: Array, p: Array, draws: Draws) -> tuple[Array, Array]:
-            to_p, to_g = jax.vmap(swaps.difference, (0, None))(
-                jnp.stack([p, state.best.position]), x
-            )
+            to_p, to_g = jax.vmap(swaps.between, (0, None))(jnp.stack([p, state.best.position]), x)
             v = swaps.join(
                 swaps.keep(draws.for_inertia < w, v),
                 swaps.keep(draws.for_cognitive < c1 * draws.r1, to_p),
@@ -175,13 +175,14 @@ def _build(
     cooling: Cooling | None,
     particles: Any,
     capacity: Any,
-    sequential: Any,
+    order: str,
 ) -> SwapPSO:
     problem = instance if isinstance(instance, Ordering) else build_graph(instance)
     size, particles = problem.layout.dim, checks.count("particles", particles)
     capacity = 2 * size if capacity is None else checks.count("capacity", capacity)
+    order = checks.choice("order", order, ("together", "sequential"))
     starts = read_starts(x0, size, problem.ends, particles)
-    return SwapPSO(problem, starts, pull, cooling, particles, capacity, bool(sequential))
+    return SwapPSO(problem, starts, pull, cooling, particles, capacity, order)
 
 
 @checks.suggesting
@@ -193,7 +194,7 @@ def swap_pso(
     cognitive: Coefficient = 0.5,
     social: Coefficient = 0.5,
     capacity: int | None = None,
-    sequential: bool = False,
+    order: str = "together",
     x0: ArrayLike | None = None,
 ) -> SwapPSO:
     """PSO whose velocities are swap sequences (Rahman, "SA Embedded Within PSO Algorithm").
@@ -202,7 +203,7 @@ def swap_pso(
         X <- X + V
 
     The operations are those of `swaps`, and ``r1`` and ``r2`` are one number per particle. There
-    are two departures from the paper: particles move together unless `sequential` is set, and a
+    are two departures from the paper: particles move together by default, and a
     velocity has a capacity. For short tours use `memetic_pso`, which does far better.
 
     Args:
@@ -214,7 +215,8 @@ def swap_pso(
         capacity: The most swaps in a velocity; the oldest beyond it are dropped before it is
             applied. By default twice the number of cities, which the default coefficients hardly
             ever fill.
-        sequential: Update G after each particle, as the paper's listing does.
+        order: ``"together"``, or ``"sequential"`` to update G after each particle, as the paper's
+            listing does.
         x0: A permutation, or a few, for the first particles.
 
     Example:
@@ -225,7 +227,7 @@ def swap_pso(
         8.0
     """
     return _build(
-        instance, x0, Pull.of(inertia, cognitive, social), None, particles, capacity, sequential
+        instance, x0, Pull.of(inertia, cognitive, social), None, particles, capacity, order
     )
 
 
@@ -241,7 +243,7 @@ def swap_pso_sa(
     start_acceptance: float = 0.7,
     final_acceptance: float = 0.001,
     capacity: int | None = None,
-    sequential: bool = False,
+    order: str = "together",
     x0: ArrayLike | None = None,
 ) -> SwapPSO:
     """`swap_pso` with simulated annealing inside it, from the same paper.
@@ -262,7 +264,7 @@ def swap_pso_sa(
         start_acceptance: P_S.
         final_acceptance: P_F.
         capacity: As for `swap_pso`.
-        sequential: Update G and ``mean`` after each particle, as the paper's listing does.
+        order: As for `swap_pso`. In sequence, ``mean`` too is updated after each particle.
         x0: A permutation, or a few, for the first particles.
 
     Example:
@@ -274,5 +276,5 @@ def swap_pso_sa(
     """
     cooling = Cooling.of(start_acceptance, final_acceptance, horizon)
     return _build(
-        instance, x0, Pull.of(inertia, cognitive, social), cooling, particles, capacity, sequential
+        instance, x0, Pull.of(inertia, cognitive, social), cooling, particles, capacity, order
     )

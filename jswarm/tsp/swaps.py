@@ -12,14 +12,18 @@ Example:
     True
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jswarm import checks
-from jswarm.tsp.scalar import get, put, repeat
+from jswarm.pytree import is_traced, namespace
+from jswarm.tsp.scalar import Index, get, one_kernel, put, repeat
 
 __all__ = ["apply", "difference", "join", "scale"]
 
@@ -27,26 +31,41 @@ __all__ = ["apply", "difference", "join", "scale"]
 def difference(p: Any, q: Any) -> Array:
     """Return ``P - Q``: the swaps that turn Q into P, fixing positions from left to right.
 
-    Both are permutations of 0 to n - 1. The result has n - 1 slots.
+    Both hold the same n numbers, each once. The result has n - 1 slots.
 
     Example:
         >>> from jswarm.tsp import swaps
         >>> swaps.difference([0, 2, 1], [0, 1, 2]).tolist()
         [[0, 0], [1, 2]]
     """
-    p, q = jnp.asarray(p, jnp.int32), jnp.asarray(q, jnp.int32)
+    p, q = (namespace(order).asarray(order) for order in (p, q))
     if p.ndim != 1 or p.shape != q.shape or not p.size:
         raise ValueError(f"p and q must be permutations of one length, got {p.shape} and {q.shape}")
+    if not is_traced(p, q) and not np.array_equal(np.unique(p), np.sort(q)):
+        raise ValueError("p and q must hold the same items, each once")
+    return between(*(order.argsort().argsort().astype(np.int32) for order in (p, q)))  # type: ignore[no-any-return]
+
+
+@jax.jit
+def between(p: Array, q: Array) -> Array:
+    """Return `difference` for permutations of 0 to n - 1, unchecked."""
     places = jnp.arange(len(p), dtype=jnp.int32)
+    sources = _in_one_piece(_sources, p, q, jnp.zeros_like(q).at[q].set(places))
+    return jnp.stack([places, sources[p]], axis=1)[:-1]
+
+
+def _sources(p: Array, order: Array, where: Array) -> Array:
+    """Return where each item stood when its turn came to be put in its place."""
 
     # Entries left of `place` are final and never read again, so only the displaced one is moved.
-    def fix(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, where = carry
-        displaced, source = get(order, place), get(where, get(p, place))
-        return put(order, source, displaced), put(where, displaced, source)
+    def fix(
+        place: Array, carry: tuple[Array, Array, Array, Array]
+    ) -> tuple[Array, Array, Array, Array]:
+        order, where, displaced, source = carry
+        order, where = put(order, source, displaced), put(where, displaced, source)
+        return order, where, get(order, place + 1), get(where, get(p, place + 1))
 
-    _, where = repeat(len(p) - 1, fix, (q, jnp.zeros_like(q).at[q].set(places)))
-    return jnp.stack([places, where[p]], axis=1)[:-1]
+    return repeat(len(p) - 1, fix, (order, where, get(order, 0), get(where, get(p, 0))))[1]
 
 
 def join(*sequences: Any, capacity: int | None = None) -> Array:
@@ -98,18 +117,38 @@ def apply(x: Any, sequence: Any) -> Array:
         >>> swaps.apply([10, 20, 30], [[0, 1], [1, 2]]).tolist()
         [20, 30, 10]
     """
-    x, sequence = jnp.asarray(x), _sequence(sequence)
+    x, sequence = namespace(x).asarray(x), _sequence(sequence)
     if x.ndim != 1:
         raise ValueError(f"x must be one permutation, got shape {x.shape}")
 
-    def swap(x: Array, pair: Array) -> tuple[Array, None]:
-        return x.at[pair].set(x[pair[::-1]]), None
+    if not is_traced(sequence) and not ((0 <= sequence) & (sequence < len(x))).all():
+        raise ValueError(f"swaps must name positions from 0 to {len(x) - 1}")
+    return _applied(x, sequence) if len(sequence) else jnp.asarray(x)  # type: ignore[no-any-return]
 
-    return lax.scan(swap, x, sequence)[0]
+
+@jax.jit
+def _applied(x: Array, sequence: Array) -> Array:
+    return _in_one_piece(_swap_all, x, sequence)
 
 
-def _sequence(sequence: Any) -> Array:
-    pairs = jnp.asarray(sequence, jnp.int32)
+def _swap_all(x: Array, sequence: Array) -> Array:
+    def read(x: Array, slot: Index) -> tuple[Array, Array, Array]:
+        return x, get(x, get(sequence, slot, 0)), get(x, get(sequence, slot, 1))
+
+    def swap(slot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, a, b = carry
+        return read(put(put(x, get(sequence, slot, 0), b), get(sequence, slot, 1), a), slot + 1)
+
+    return repeat(len(sequence), swap, read(x, 0))[0]
+
+
+def _in_one_piece(loop: Callable[..., Array], *arguments: Array) -> Array:
+    """Run a loop as native code on a CPU, even under vmap; elsewhere a batch runs in lockstep."""
+    return lax.platform_dependent(*arguments, cpu=sequential_vmap(one_kernel(loop)), default=loop)  # type: ignore[no-any-return]
+
+
+def _sequence(sequence: Any) -> Any:
+    pairs = namespace(sequence).asarray(sequence, np.int32)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"a swap sequence must have shape (capacity, 2), got {pairs.shape}")
     return pairs

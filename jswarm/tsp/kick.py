@@ -1,0 +1,66 @@
+"""The disturbance with which a particle leaves a local optimum on its own."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jswarm.tsp.graph import Graph
+from jswarm.tsp.ring import Draft, reconnect
+from jswarm.tsp.scalar import choose, get, one_kernel, repeat
+
+KICK_WORDS = 6
+_STRIDES = 4
+_LONGEST_STRETCH = 128
+
+
+@one_kernel
+def kick(graph: Graph, neighbours: Array, draft: Draft, words: Array) -> Draft:
+    """Make a double bridge, A B C D to A D C B, which no sequential move undoes.
+
+    Mostly the four cuts are stops on a random walk over the neighbour lists. Otherwise each is
+    the longest edge in one of four stretches in a row. Those kicks reorder clusters, which the
+    lists do not reach across. `words` are `KICK_WORDS` random non-negative integers.
+    """
+    ring, pending, change = draft
+    # The gap heads every list of a path, and a walk through it would not stay near.
+    skipped = int(not graph.closed)
+    size, width = graph.nodes, jnp.int32(neighbours.shape[2] - skipped)
+    origin = lax.rem(words[0], jnp.int32(size))
+    along = words[1] & 3 == 0
+    longest = min(max(size // 4, 1), _LONGEST_STRETCH)
+    stretch = 1 + (lax.rem(words[1] >> 4, jnp.int32(longest)) >> (words[1] >> 2 & 3))
+
+    def stride(_: Array, walker: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, word = walker
+        return get(neighbours, 0, node, skipped + lax.rem(word, width)), lax.div(word, width)
+
+    def next_cut(index: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        def compare(offset: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            place = origin + index * stretch + offset
+            head = ring.node(place)
+            cost = graph.cost(ring.node(place - 1), head)
+            return choose(cost > best[1], (head, cost), best)
+
+        node, places = carry
+        node, _ = repeat(_STRIDES * ~along, stride, (node, get(words, 2 + index)))
+        node, _ = repeat(stretch * along, compare, (node, jnp.full_like(change, -jnp.inf)))
+        new, ordered = get(ring.place, node), []
+        for place in places:
+            ordered.append(jnp.minimum(place, new))
+            new = jnp.maximum(place, new)
+        return node, ordered
+
+    _, places = repeat(4, next_cut, (origin, [jnp.int32(size)] * 4))
+    starts = jnp.stack([*places, places[0] + size])
+
+    def price(index: Array, change: Array) -> Array:
+        start = get(starts, index)
+        tail = ring.node(start - 1)
+        cut = graph.cost(tail, ring.node(start))
+        joined = graph.cost(tail, ring.node(get(starts, index ^ 2)))
+        # Two stops may coincide, and a path's fixed end must stay one.
+        valid = (start < get(starts, index + 1)) & (cut > -jnp.inf)
+        return jnp.where(valid & (change < jnp.inf), change + joined - cut, jnp.inf)
+
+    change = repeat(4, price, change)
+    ring, pending = reconnect(ring, pending, starts, 0b1111, jnp.int32(4) * (change < jnp.inf))
+    return Draft(ring, pending, change)
