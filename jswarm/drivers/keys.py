@@ -15,7 +15,10 @@ def kind_of(leaf: Any) -> str | None:
 
 def as_words(leaf: Any) -> Any:
     """A leaf in NumPy, a typed key as its words."""
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    try:
+        return np.asarray(leaf)
+    except TypeError:
+        return np.asarray(jax.random.key_data(leaf))
 
 
 def from_words(words: Any, kind: str | None) -> Any:

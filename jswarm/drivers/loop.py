@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import find_top_trace
 
 from jswarm.drivers.protocol import Standing, as_key, host_calls, maximizes
 from jswarm.drivers.stopping import Rules, Status, Watch
 from jswarm.drivers.tuning import quick_to_compile, quick_to_run
-from jswarm.pytree import namespace
+from jswarm.pytree import is_traced, namespace
 
 CAPACITY = 1024
 """The most steps of one call from the host, which is the length of its history buffer."""
+
+Step = Callable[[Any, Any], Any]
 
 
 class Carry(NamedTuple):
@@ -69,7 +72,7 @@ def take_up(algorithm: Any, rules: Rules | None, state: Any, watch: Watch | None
     return Carry(state, watch, status)
 
 
-def stepped(algorithm: Any, rules: Rules | None, carry: Carry) -> Carry:
+def stepped(algorithm: Any, rules: Rules | None, carry: Carry, step: Step = step) -> Carry:
     """One step later."""
     state = step(algorithm, carry.state)
     watch = None if carry.watch is None else carry.watch.after(algorithm, state)
@@ -80,12 +83,17 @@ def shown(algorithm: Any, state: Any) -> Any:
     """A run's entry in ``history``: its best value, or the worst there is while infeasible."""
     value, violation = Standing.of(algorithm, state)
     if jnp.issubdtype(value.dtype, jnp.floating):
-        value = namespace(state).where(violation == 0, value, np.inf)
+        value = namespace(value, violation).where(violation == 0, value, np.inf)
     return -value if maximizes(algorithm) else value
 
 
 def advance(
-    algorithm: Any, rules: Rules | None, carry: Carry, steps: Any, capacity: int = CAPACITY
+    algorithm: Any,
+    rules: Rules | None,
+    carry: Carry,
+    steps: Any,
+    capacity: int = CAPACITY,
+    step: Step = step,
 ) -> tuple[Carry, Array, Array]:
     """Make up to ``steps`` steps: the carry, ``capacity`` entries of history, and the steps made.
 
@@ -94,7 +102,7 @@ def advance(
 
     def onward(loop: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         carry, history, done = loop
-        carry = stepped(algorithm, rules, carry)
+        carry = stepped(algorithm, rules, carry, step)
         entry = shown(algorithm, carry.state)
         return carry, jax.lax.dynamic_update_index_in_dim(history, entry, done, 0), done + 1
 
@@ -121,5 +129,4 @@ def compiled(function: Callable[..., Any], tuned: bool = False) -> Callable[...,
 
 def inside_transformation(*trees: Any) -> bool:
     """Whether the caller is being traced, even if all that it passed is constant."""
-    leaves = [*jax.tree.leaves(trees), jax.device_put(np.int32(0))]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return is_traced(trees) or type(find_top_trace(())).__name__ != "EvalTrace"

@@ -82,10 +82,11 @@ class Standing(NamedTuple):
     @staticmethod
     def of(algorithm: Any, state: Any) -> "Standing":
         """Read a state, or a batch of them."""
-        if not hasattr(state, "best_value") or not hasattr(state, "best_position"):
+        value = getattr(state, "best_value", None)
+        if value is None or not hasattr(state, "best_position"):
             raise TypeError(
                 f"a state needs best_position and best_value; got a {type(state).__name__}"
             )
-        xp, value = namespace(state), state.best_value
+        xp, violation = namespace(value), getattr(state, "best_violation", None)
         value = xp.asarray(-value if maximizes(algorithm) else value)
-        return Standing(value, getattr(state, "best_violation", xp.zeros_like(value)))
+        return Standing(value, xp.zeros_like(value) if violation is None else violation)

@@ -186,8 +186,8 @@ def conclude(
     algorithm: Any, rules: Rules | None, state: Any, status: Any, history: Any, steps: Any
 ) -> Result:
     """The result of one run or a batch. Outside a trace it uses NumPy, which compiles nothing."""
-    xp = namespace(state, status)
     value, violation = Standing.of(algorithm, state)
+    xp = namespace(value, status)
     success = xp.isfinite(value) & (violation == 0)
     success &= (status != Status.CALLBACK) & (status != Status.INTERRUPTED)
     if rules is not None:
@@ -231,7 +231,8 @@ def on_device(result: Result) -> Result:
     placed: Result = jax.tree.unflatten(
         structure, (_passed_on if small else jax.device_put)(leaves)
     )
-    return replace(placed, **counts, **jax.device_put(series))
+    series = {name: jax.device_put(array) for name, array in series.items() if array is not None}
+    return replace(placed, **counts, **series)
 
 
 def plain(result: Result) -> Result:

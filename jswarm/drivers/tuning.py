@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-_SHORT_SUM = 32  # XLA adds up longer rows in a tree, which does not fuse with anything.
+SHORT_SUM = 32  # XLA adds up longer rows in a tree, which does not fuse with anything.
 _UNKNOWN_TRIPS = 32
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-_LAST_KNOWN = (0, 12)  # A later XLA may have dropped an experimental setting.
+KNOWN_JAX = jax.__version_info__ < (0, 13)
+"""Whether the experimental settings and interfaces used for speed are known to exist."""
 
 
 def size_of(tree: Any) -> int:
@@ -46,7 +47,7 @@ class Footprint(NamedTuple):
                 shape = equation.invars[0].aval.shape
                 terms = max((shape[axis] for axis in equation.params["axes"]), default=0)
                 longest = max(longest, (trips * math.prod(shape), terms))
-        return Footprint(largest, max(work, 1), longest[1] <= _SHORT_SUM, calls_host)
+        return Footprint(largest, max(work, 1), longest[1] <= SHORT_SUM, calls_host)
 
 
 def _equations(program: Any, trips: int) -> Iterator[tuple[Any, int]]:
@@ -73,7 +74,7 @@ def quick_to_run(platform: str, short_sums: bool = False) -> dict[str, Any]:
     """Settings for a program that does much work."""
     if platform != "cpu":
         return {}
-    if jax.__version_info__[:2] > _LAST_KNOWN:
+    if not KNOWN_JAX:
         return dict(_WIDE)
     # Without the analysis, the loop copies the personal bests at every step.
     options: dict[str, Any] = _WIDE | {"xla_cpu_copy_insertion_use_region_analysis": True}

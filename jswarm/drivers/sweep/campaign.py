@@ -111,6 +111,8 @@ class Campaign:
 
     def _result(self, last: bool = True) -> Result:
         rows = self._ledger.result(last)
+        if not self._grid.shape:
+            return rows
         result = jax.tree.map(lambda leaf: leaf.reshape(*self._shape, *leaf.shape[1:]), rows)
         return replace(result, _grid=self._grid.labels)  # type: ignore[no-any-return]
 

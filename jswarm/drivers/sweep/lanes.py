@@ -37,7 +37,13 @@ def start(variants: Variants, rules: Rules | None, cells: Array, words: Array, k
 
 
 def advance(
-    variants: Variants, rules: Rules | None, cells: Array, carry: Any, steps: Any, capacity: int
+    variants: Variants,
+    rules: Rules | None,
+    cells: Array,
+    carry: Any,
+    steps: Any,
+    capacity: int,
+    rule: loop.Step,
 ) -> tuple[loop.Carry, Array, Array]:
     """``loop.advance`` in every lane.
 
@@ -45,9 +51,13 @@ def advance(
     stopped. Here they step on unheeded, and are put back whenever another run stops.
     """
     if len(cells) == 1:
-        alone = _in_lanes(lambda a, c: loop.advance(a, rules, c, steps, capacity), variants, cells)
+        alone = _in_lanes(
+            lambda a, c: loop.advance(a, rules, c, steps, capacity, rule), variants, cells
+        )
         return alone(carry)  # type: ignore[no-any-return]
-    stepped = _in_lanes(lambda algorithm, c: loop.stepped(algorithm, rules, c), variants, cells)
+    stepped = _in_lanes(
+        lambda algorithm, c: loop.stepped(algorithm, rules, c, rule), variants, cells
+    )
     shown = _in_lanes(lambda algorithm, c: loop.shown(algorithm, c.state), variants, cells)
 
     def step(inner: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:

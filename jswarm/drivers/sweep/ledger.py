@@ -137,11 +137,10 @@ class Ledger:
 
     def begin(self, rows: Any, state: Any) -> None:
         """Note the first states of some runs. Lanes beyond the rows are padding, here and below."""
-        state = _trimmed(state, rows)
-        _assign(self._first, rows, first_counts(state))
+        _assign(self._first, rows, _trimmed(first_counts(state), rows))
         self.steps[rows], self._fields.nit[rows] = 0, 0
         if "positions" in self._series:
-            self._series["positions"].put(rows, 0, frame_of(state)[:, None])
+            self._series["positions"].put(rows, 0, frame_of(_trimmed(state, rows))[:, None])
 
     def extend(self, rows: Any, state: Any, entries: Any, made: Any) -> None:
         """Note some steps."""

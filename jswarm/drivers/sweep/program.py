@@ -11,9 +11,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDev
 from jswarm.drivers import loop
 from jswarm.drivers.keys import kind_of
 from jswarm.drivers.stopping import Rules
-from jswarm.drivers.sweep import lanes
+from jswarm.drivers.sweep import lanes, sums
 from jswarm.drivers.sweep.grid import Variants
-from jswarm.drivers.tuning import Footprint, quick_to_compile, quick_to_run, size_of
+from jswarm.drivers.tuning import KNOWN_JAX, Footprint, quick_to_compile, quick_to_run, size_of
 from jswarm.pytree import is_key, pytree, static
 
 _HISTORY_ENTRIES = 16_384  # Of all lanes together, in one call.
@@ -104,10 +104,11 @@ class Programs:
             return lanes.start(*shared, cells, words, survey.kind)
 
         def advance(shared: Any, cells: Any, carry: Any, steps: Any) -> Any:
-            return lanes.advance(*shared, cells, carry, steps, self.capacity)
+            return lanes.advance(*shared, cells, carry, steps, self.capacity, step)
 
         self._whole, self._split = sharding(whole), sharding(split)
         platform, runs = devices[0].platform, width * len(devices)
+        step = sums.step if platform == "cpu" and KNOWN_JAX else loop.step
         shared, cells = self.place(shared), np.zeros((runs, axes), np.int32)
         keys = np.zeros((runs, words), np.uint32)
         brief, tuned = (
