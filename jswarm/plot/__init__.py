@@ -15,5 +15,6 @@ except ImportError as error:
 from jswarm.plot.animation import animate
 from jswarm.plot.curves import convergence
 from jswarm.plot.landscapes import landscape
+from jswarm.plot.tours import tour
 
-__all__ = ["animate", "convergence", "landscape"]
+__all__ = ["animate", "convergence", "landscape", "tour"]

@@ -31,7 +31,7 @@ def load(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Instance:
-    """Read a TSPLIB instance or a list of cities. The contents tell which it is.
+    r"""Read a TSPLIB instance or a list of cities. The contents tell which it is.
 
     The options settle what a list leaves open. An error or a warning says when one is needed.
 
@@ -51,7 +51,7 @@ def load(
         >>> from jswarm import tsp
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     file = pathlib.Path(folder, "stops.csv")
-        ...     _ = file.write_text("City;Lat;Lon\\nParis;48,86;2,35\\nRome;41,9;12,5")
+        ...     _ = file.write_text("City;Lat;Lon\nParis;48,86;2,35\nRome;41,9;12,5")
         ...     tsp.load(file)
         Instance('stops', 2 cities, great_circle)
     """

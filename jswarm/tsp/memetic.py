@@ -9,6 +9,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jswarm import checks
+from jswarm.parts import memory
 from jswarm.parts.randomness import random_words
 from jswarm.parts.state import State, first_key
 from jswarm.parts.velocity import Coefficient, coefficient, value_at
@@ -25,7 +26,7 @@ from jswarm.tsp.ring import Ring
 from jswarm.tsp.starts import read_starts
 
 _CROWD = 0.6  # The swarm has collapsed when this share of it has tours of one length.
-_MOST_NEIGHBOURS = 64
+_WIDEST = 64  # The most neighbours.
 
 
 class Flock(NamedTuple):
@@ -199,16 +200,13 @@ def memetic_pso(
     particles = (
         swarm_size(instance.size) if particles is None else checks.count("particles", particles)
     )
-    if moves is None:
-        moves = max(min(1024, 4_000_000 // instance.size) // particles, 1)
+    usual = max(min(1024, 4_000_000 // instance.size) // particles, 1)
+    moves = usual if moves is None else checks.count("moves", moves)
+    numbers = particles * (2 * graph.nodes + KICK_WORDS * moves + particles)
+    memory.require(numbers, f"{particles} particles of {moves} moves", "Use fewer.")
     if not callable(social):
         checks.number("social", social, 0, 1)
-    neighbours = checks.count("neighbours", neighbours, 2)
-    checks.number("neighbours", neighbours, 2, _MOST_NEIGHBOURS)
-    settings: Any = (
-        read_starts(x0, instance.size, graph.ends, particles),
-        coefficient("social", social),
-        particles,
-        checks.count("moves", moves),
-    )
-    return MemeticPSO(graph, neighbour_lists(instance, neighbours), *settings)  # type: ignore[arg-type]
+    checks.number("neighbours", neighbours := checks.count("neighbours", neighbours), 2, _WIDEST)
+    starts = read_starts(x0, instance.size, graph.ends, particles)
+    lists: Any = neighbour_lists(instance, neighbours)
+    return MemeticPSO(graph, lists, starts, coefficient("social", social), particles, moves)

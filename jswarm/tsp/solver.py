@@ -21,6 +21,7 @@ from jswarm.tsp.instance import Instance, check_instance
 from jswarm.tsp.memetic import MemeticPSO, memetic_pso, swarm_size
 from jswarm.tsp.ordering import Ordering
 from jswarm.tsp.swap_swarm import swap_pso, swap_pso_sa
+from jswarm.tsp.text import PathLike
 
 _METHODS: dict[str, Callable[..., Any]] = {
     make.__name__: make for make in (memetic_pso, swap_pso, swap_pso_sa)
@@ -42,6 +43,7 @@ def solve(
     target: float | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Find a short tour. Ctrl-C returns the best so far.
@@ -61,6 +63,7 @@ def solve(
         target: Stop at a tour that is at least this short.
         callback: Gets the ``Result`` so far after every step, and may return ``True`` to stop.
         progress: Show a bar. By default, long work does so in a terminal or a notebook.
+        checkpoint: A file that is kept up to date, and from which the same call carries on.
         options: Keywords for the method.
 
     Returns:
@@ -85,7 +88,9 @@ def solve(
         return replace(_measured(instance, plain(result)), algorithm=algorithm)
 
     with precision():
-        algorithm = _configure(instance, method, x0, options, time_limit, max_evals)
+        # A later call may raise its limits, so they must not shape a search that is kept.
+        budget = (time_limit, max_evals) if checkpoint is None else (None, None)
+        algorithm = _configure(instance, method, x0, options, *budget)
         plan = Plan.of(
             algorithm,
             **_effort(algorithm, limited=(time_limit, max_evals) != (None, None)),
@@ -94,6 +99,7 @@ def solve(
             time_limit=time_limit,
             callback=callback,
             progress=progress,
+            checkpoint=checkpoint,
             began=began,
         )
         with _device_for(algorithm):

@@ -8,6 +8,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jswarm import checks
+from jswarm.parts import memory
 from jswarm.parts.annealing import Cooling, TypicalChange, accept
 from jswarm.parts.randomness import uniform
 from jswarm.parts.state import State, first_key
@@ -180,6 +181,7 @@ def _build(
     problem = instance if isinstance(instance, Ordering) else build_graph(instance)
     size, particles = problem.layout.dim, checks.count("particles", particles)
     capacity = 2 * size if capacity is None else checks.count("capacity", capacity)
+    memory.require(2 * particles * (size + capacity), f"{particles} particles", "Use fewer.")
     order = checks.choice("order", order, ("together", "sequential"))
     starts = read_starts(x0, size, problem.ends, particles)
     return SwapPSO(problem, starts, pull, cooling, particles, capacity, order)
