@@ -1,7 +1,7 @@
 """Functions that JAX cannot trace, and how their user wants them called."""
 
 import dataclasses
-import importlib.util
+import importlib
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -83,6 +83,4 @@ def _read_workers(workers: Any) -> int | Executor:
             "workers must be a number of processes, -1 for one per core, or a "
             f"concurrent.futures.Executor; got {workers!r}"
         ) from None
-    if number != 1 and importlib.util.find_spec("loky") is None:
-        raise ModuleNotFoundError(f"workers={number} needs loky: pip install loky", name="loky")
     return number if number > 0 else int(importlib.import_module("loky").cpu_count())

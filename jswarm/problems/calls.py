@@ -30,6 +30,7 @@ class HostCall:
     Attributes:
         name: What messages call the function.
         reason: Why it could not be traced, if the user did not ask for a black box.
+        samples: The calls that it took to find its size.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class HostCall:
         self.name, self.box, self.args, self.layout, self.reason = name, box, args, layout, reason
         self.handle = next(_handles)
         self.failure: BaseException | None = None
+        self.samples = 0
         self._workers = None if box.workers == 1 else Workers(box.workers)
         self._job: Job | None = None
         self._busy_thread: int | None = None
@@ -97,10 +99,12 @@ class HostCall:
         with self.watched():
             for point in probes:
                 ((_, result),) = self._results(point[None], args)
+                self.samples += 1
                 found = found if result is None else self._real(result)
                 if found is not None and not (found.size == 1 and np.isnan(found).all()):
                     break
         if found is None:  # It fails everywhere, and its own exception says best why.
+            self.samples += 1
             found = self._real(Job(self.name, self.box.fn, args, None)(self._item(probes[:1])))
         return found
 

@@ -92,11 +92,10 @@ def join(*batches: Points) -> Points:
 
 def best_index(points: Points) -> Array:
     """The index of the best point along the last axis; the first of equals."""
-    value, contenders = points.value, jnp.ones(points.value.shape, bool)
-    if points.violation is not None:
-        contenders = points.violation == points.violation.min(-1, keepdims=True)
-        value = jnp.where(contenders, value, jnp.inf)
-    # Two plain reductions vectorise; argmin does not.
+    if points.violation is None:
+        return jax.lax.argmin(points.value, points.value.ndim - 1, jnp.int32)
+    contenders = points.violation == points.violation.min(-1, keepdims=True)
+    value = jnp.where(contenders, points.value, jnp.inf)
     least = contenders & (value == value.min(-1, keepdims=True))
     index = jax.lax.broadcasted_iota(jnp.int32, value.shape, value.ndim - 1)
     return jnp.where(least, index, value.shape[-1] - 1).min(-1)

@@ -2,13 +2,13 @@
 
 import warnings
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jswarm import checks
-from jswarm.problems.problem import Problem
+from jswarm.problems.calls import HostCall
 from jswarm.pytree import is_key
 
 
@@ -31,7 +31,12 @@ def key_of(seed: Any) -> Any:
     return np.array([(seed >> 32) % 2**32, seed % 2**32], np.uint32)
 
 
-def announce_fallback(problem: Problem, stacklevel: int) -> None:
+class _Calling(Protocol):
+    @property
+    def host_calls(self) -> list[HostCall]: ...
+
+
+def announce_fallback(problem: _Calling, stacklevel: int) -> None:
     """Say, in one warning, which functions run on the host because they could not be traced."""
     calls = [f"{call.name} ({call.reason})" for call in problem.host_calls if call.reason]
     if calls:

@@ -1,0 +1,74 @@
+"""All the roots of an equation or a system in a box."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm import checks
+from jswarm.drivers.stopping import Status
+from jswarm.pytree import is_key
+from jswarm.solvers.roots.equations import Equations, Spent
+from jswarm.solvers.roots.line import Line
+from jswarm.solvers.roots.result import Roots, conclude
+from jswarm.solvers.roots.system import System
+from jswarm.solvers.setting import announce_fallback, key_of
+
+
+@checks.suggesting
+def find_roots(
+    fn: Callable[..., Any],
+    bounds: Any,
+    *,
+    seed: Any = 0,
+    args: Any = (),
+    max_evals: int = 2_000_000,
+) -> Roots:
+    """Find the distinct points of a box at which a function is zero.
+
+    It needs no bracket and no smoothness, and it has no tolerance to set: a root is where the
+    function is as small as its own rounding allows. So poles, jumps across zero and near misses
+    are not roots, at any scale. Ctrl-C returns the roots so far.
+
+    Args:
+        fn: ``fn(x, *args)`` returns one number, or one for each equation. It may be a ``blackbox``.
+        bounds: As for ``minimize``, and finite. With a single ``(a, b)``, ``fn`` takes a scalar.
+        seed: A whole number or a JAX key.
+        args: Further arguments for ``fn``.
+        max_evals: The most evaluations. The search ends sooner, once no new root turns up.
+
+    Returns:
+        A ``Result`` whose ``x`` has a row for each root, in order, and whose ``fun`` has their
+        residuals. ``isolated`` is false for a row that stands for a stretch, curve or region of
+        roots. With no root, ``success`` is false and ``closest`` is the point that came nearest,
+        with ``violation`` as its residual.
+
+    Example:
+        >>> import jax.numpy as jnp, jswarm
+        >>> jswarm.find_roots(lambda x: (x - 1) ** 2 * jnp.abs(x + 2), (-5, 5)).x
+        array([[-2.],
+               [ 1.]])
+        >>> none = jswarm.find_roots(lambda x: 1 / x, (-1, 2))
+        >>> none.success, len(none.x), none.closest
+        (False, 0, array([2.]))
+    """
+    key, history = key_of(seed), []
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key) if is_key(key) else key))
+    max_evals = checks.count("max_evals", max_evals, 100)
+    # The search goes to poles and overflows on purpose.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        equations = Equations(fn, bounds, args if isinstance(args, tuple) else (args,), max_evals)
+        announce_fallback(equations, stacklevel=3)
+        on_a_line = equations.dim == equations.width == 1
+        search = Line(equations, random) if on_a_line else System(equations, random)
+        status = Status.CONVERGED
+        try:
+            with equations.running():
+                for _ in search.rounds():
+                    history.append(equations.least)
+        except Spent:
+            status = Status.MAX_EVALS
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        return conclude(equations, search, status, history)
