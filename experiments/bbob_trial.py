@@ -84,13 +84,19 @@ def run_pygmo(trial: Trial) -> None:
 
 
 def run_scipy(trial: Trial) -> None:
-    """``differential_evolution`` with ``tol=1e-8`` and its polish, restarted when it stops."""
+    """``differential_evolution`` with ``tol=1e-8``, vectorised, polished, restarted at its end."""
     from scipy.optimize import differential_evolution
 
     rng = np.random.default_rng(trial.seed)
     while True:
         differential_evolution(
-            trial.one, [(-5, 5)] * trial.dim, tol=1e-8, maxiter=trial.budget, rng=rng
+            lambda columns: trial.batch(columns.T),
+            [(-5, 5)] * trial.dim,
+            tol=1e-8,
+            maxiter=trial.budget,
+            rng=rng,
+            vectorized=True,
+            updating="deferred",
         )
 
 

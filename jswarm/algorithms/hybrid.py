@@ -1,0 +1,288 @@
+"""The default solver: descents, probes and two kinds of swarm, taking turns."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm import checks
+from jswarm.parts.cloud import Cloud
+from jswarm.parts.descents import Descents, how_many
+from jswarm.parts.differences import has_gradient
+from jswarm.parts.draws import Draws
+from jswarm.parts.flight import Flight
+from jswarm.parts.probe import Probe
+from jswarm.parts.restarts import KINDS, Agreement, Stage, Trend, programme
+from jswarm.parts.space import Space, Start
+from jswarm.parts.state import State, first_key
+from jswarm.parts.velocity import Coefficient, Pull
+from jswarm.problems import points as ranking
+from jswarm.problems.points import Points
+from jswarm.problems.problem import Problem
+from jswarm.pytree import pytree, replace, static
+
+_WIDEST_CLOUD = 0.3
+_MOST_DOUBLINGS = 6
+
+
+class Search(NamedTuple):
+    """The latest batch, the current stage, and what each part remembers.
+
+    Attributes:
+        number: How many stages came before this one.
+        age: How many steps it has made.
+        ended: Whether the next step begins another.
+        found: The best point of this stage.
+    """
+
+    position: Array
+    stage: Stage
+    number: Array
+    age: Array
+    ended: Array
+    found: Points
+    trend: Trend
+    agreement: Agreement
+    descents: Descents
+    probe: Probe
+    cloud: Cloud
+    flight: Flight
+
+
+@pytree
+class Hybrid:
+    """The algorithm that ``hybrid`` returns."""
+
+    problem: Problem
+    start: Start
+    pull: Pull
+    kinds: tuple[str, ...] = static()
+    gradient: bool = static()
+
+    @property
+    def init_cost(self) -> int:
+        """The most evaluations that ``init`` spends."""
+        return self.start.particles
+
+    @property
+    def step_cost(self) -> int:
+        """The most evaluations that a step spends: a batch, and a value with each gradient."""
+        return self.start.particles + self._lanes * self.gradient
+
+    @property
+    def _lanes(self) -> int:
+        return how_many(self.problem.dim, self.start.particles, self.gradient)
+
+    def converged(self, state: State[Search]) -> Array:
+        """Whether restarts keep finding the same best."""
+        return state.swarm.agreement.reached
+
+    def init(self, key: Array) -> State[Search]:
+        """Evaluate a first swarm. The first descent starts from its best point, or from x0's."""
+        space = self.start.space(self.problem)
+        first = self.problem.evaluate(self.start.positions(first_key(key), space))
+        state = State.begin(key, self.problem.layout, first, None, "hybrid")
+        best, x = state.best, first.points.position
+        given = ranking.take(first.points, slice(0, getattr(self.start.x0, "shape", (0, None))[1]))
+        none = jnp.zeros((), jnp.int32)
+        search = Search(
+            position=x,
+            stage=self._stage(none),
+            number=none - 1,
+            age=none,
+            ended=jnp.ones((), bool),
+            found=best if self.start.x0 is None else ranking.best(given),
+            trend=Trend(best, none),
+            agreement=Agreement.on(best),
+            descents=Descents.idle(best, self._lanes, self.gradient),
+            probe=Probe.at(best),
+            cloud=Cloud.about(best.position, jnp.zeros((), x.dtype)),
+            flight=Flight.at(x, best),
+        )
+        return replace(state, swarm=search)  # type: ignore[return-value]
+
+    def step(self, state: State[Search]) -> State[Search]:
+        """Spend one batch of points. The stage decides only what the batch holds."""
+        space = self.start.space(self.problem)
+        draws = Draws.of(state.step_key(), *state.swarm.position.shape)
+        search = jax.lax.cond(
+            state.swarm.ended, lambda: self._next_stage(state, space, draws), lambda: state.swarm
+        )
+        state, x, wanted = self._propose(replace(state, swarm=search), space, draws)
+        x = jnp.where(jnp.isfinite(x), space.clip(x), state.best.position[:, None])
+        before = state.best
+        state, points = state.evaluate(self.problem, x, wanted if self.problem.host_calls else None)
+        search = self._take_in(state, points, before, space, draws)
+        return state.advance(search._replace(position=points.position, age=search.age + 1))
+
+    def _stage(self, number: Array) -> Stage:
+        """The programme repeats, with clouds that are twice as large each time."""
+        table = programme(self.kinds, bool(self.problem.limits), self.problem.dim)
+        rounds, row = jnp.divmod(number, len(table.kind))
+        types = jnp.int32, bool, self.problem.box.ends.dtype, jnp.int32, jnp.int32
+        columns = (jnp.asarray(column, kind) for column, kind in zip(table, types, strict=True))
+        stage = Stage(*(jax.lax.dynamic_index_in_dim(c, row, keepdims=False) for c in columns))
+        return stage._replace(batches=stage.batches << jnp.minimum(rounds, _MOST_DOUBLINGS))
+
+    def _next_stage(self, state: State[Search], space: Space, draws: Draws) -> Search:
+        search, best = state.swarm, state.best
+        stage, none = self._stage(search.number + 1), jnp.zeros((), jnp.int32)
+        sample = space.at(draws.uniform)
+        inner = space.at(0.1 + 0.8 * draws.uniform[:, :1])[:, 0]
+        return search._replace(
+            stage=stage,
+            number=search.number + 1,
+            age=none,
+            found=ranking.unscored(best),
+            trend=Trend(ranking.unscored(best), none),
+            agreement=search.agreement.after(search.found, best, search.stage.votes, space),
+            descents=search.descents.restarted(search.found, stage.width, stage.near),
+            probe=Probe.at(best),
+            cloud=Cloud.about(jnp.where(stage.near, best.position, inner), stage.width),
+            flight=Flight.at(sample, best),
+        )
+
+    def _by_stage(self, search: Search, **parts: Callable[[], Any]) -> Any:
+        return jax.lax.switch(search.stage.kind, [parts[kind] for kind in self.kinds])
+
+    def _propose(
+        self, state: State[Search], space: Space, draws: Draws
+    ) -> tuple[State[Search], Array, Array]:
+        search, problem = state.swarm, self.problem
+        everyone = jnp.ones(self.start.particles, bool)
+
+        def descent() -> tuple[State[Search], Array, Array]:
+            counted, wanted = state, everyone
+            sample = search.descents.starts(state.best, space, draws)
+            if self.gradient:
+                here, slopes = problem.differentiate(search.descents.lanes.point.position.T)
+                counted = replace(state, tally=state.record(here, self._lanes).tally)
+                descents, x = search.descents.along(slopes, space, sample)
+            else:
+                movable = space.span[:, 0] > 0
+                if problem.box.integer is not None:
+                    movable &= ~jnp.asarray(problem.box.integer)
+                descents, x, wanted = search.descents.by_differences(space, sample, movable)
+            return replace(counted, swarm=search._replace(descents=descents)), x, wanted
+
+        return self._by_stage(  # type: ignore[no-any-return]
+            search,
+            descent=descent,
+            probe=lambda: (
+                state,
+                search.probe.points(state.best, space, draws, search.age),
+                everyone,
+            ),
+            cloud=lambda: (state, search.cloud.points(draws.bell, space), everyone),
+            flight=lambda: (
+                state,
+                search.flight.points(self.pull, space, draws, state.iteration),
+                everyone,
+            ),
+        )
+
+    def _take_in(
+        self, state: State[Search], points: Points, before: Points, space: Space, draws: Draws
+    ) -> Search:
+        search, best, dim = state.swarm, state.best, self.problem.dim
+
+        def descent() -> Search:
+            # A lone descent must not take the points of its own stencil for a rival's.
+            rival = best if self.gradient else search.agreement.anchor
+            descents = search.descents.after(points, space, rival)
+            ended = search.descents.lanes.live[0] & ~descents.lanes.live[0]
+            ended = (ended & ~ranking.better(best, before)) | (search.age > 400 + 100 * dim)
+            return search._replace(descents=descents, found=descents.first, ended=ended)
+
+        def probe() -> Search:
+            probe = search.probe.after(points, before, best, space)
+            return search._replace(probe=probe, found=best, ended=probe.tries <= 0)
+
+        def swarm() -> Search:
+            flying = search.stage.kind == (*self.kinds, "flight").index("flight")
+            memory = ranking.keep_better(search.flight.swarm.personal_best, points)
+            judged = ranking.where(flying, memory, points)
+            order = ranking.order(judged)
+            ranked = ranking.take(judged, order)
+            trusted = search.agreement.descents + search.agreement.swarms > 0
+            batches = search.stage.batches
+            trend, ended, home = search.trend.after(ranked, batches, best, trusted, space)
+            found = ranking.keep_better(search.found, ranking.take(ranked, 0))
+            found = ranking.where(home, best, found)
+            cloud, flight = jax.lax.cond(
+                flying,
+                lambda: (search.cloud, search.flight.after(points, ranked.position, space, draws)),
+                lambda: (self._reshaped(search, order, space, draws), search.flight),
+            )
+            return search._replace(
+                cloud=cloud, flight=flight, trend=trend, found=found, ended=ended
+            )
+
+        parts = {"descent": descent, "probe": probe}
+        singles = [parts[kind] for kind in self.kinds if kind in parts]
+        return jax.lax.switch(search.stage.kind, [*singles, swarm])  # type: ignore[no-any-return]
+
+    def _reshaped(self, search: Search, order: Array, space: Space, draws: Draws) -> Cloud:
+        cloud = search.cloud.gather(jnp.take(draws.bell, order, axis=1, mode="clip"))
+        batches = search.stage.batches
+        widest = _WIDEST_CLOUD if self.problem.box.closed else 1e12
+        return jax.lax.cond(  # type: ignore[no-any-return]
+            (search.age + 1) % batches == 0,
+            lambda: cloud.learn(batches.astype(space.span.dtype), len(order), space, widest),
+            lambda: cloud,
+        )
+
+
+@checks.suggesting
+def hybrid(
+    problem: Problem,
+    *,
+    particles: int | None = None,
+    inertia: Coefficient = 0.6,
+    cognitive: Coefficient = 1.6,
+    social: Coefficient = 1.6,
+    gradient: bool = True,
+    without: Collection[str] = (),
+    sampling: str = "uniform",
+    x0: Any = None,
+) -> Hybrid:
+    """The default solver. Four kinds of stage take turns, each until it stalls.
+
+    - ``"descent"``: BFGS within the box, from random points and from each other stage's best.
+    - ``"probe"``: changes to one coordinate of the best point, as in PSO-SA.
+    - ``"cloud"``: a swarm without velocities, scattered in a basis that it learns as CMA-ES does.
+    - ``"flight"``: PSO with its random factors along the principal axes of the personal bests.
+
+    All work in units of each variable's range, and none depends on the objective's offset or
+    scale. Past 100 variables, the bases are diagonal and the descent is L-BFGS.
+
+    Args:
+        problem: What to optimise.
+        particles: The size of a batch, at least 4. By default ``4 (dim + 2)``, and at most 40.
+        inertia: The flight's w, a number or an optax schedule.
+        cognitive: Its c1, likewise.
+        social: Its c2, likewise.
+        gradient: Use ``jax.grad`` if the objective has a gradient. Otherwise descents use finite
+            differences, which count as evaluations.
+        without: Kinds of stage to leave out.
+        sampling: The first swarm is ``"uniform"`` or a ``"latin_hypercube"``.
+        x0: One point, a few, or the whole first swarm. The first descent starts from their best.
+
+    Example:
+        >>> import jswarm
+        >>> result = jswarm.minimize(jswarm.benchmarks.rosenbrock(5), method="hybrid")
+        >>> result.fun < 1e-20, result.nfev < 20_000
+        (True, True)
+    """
+    if particles is None:
+        particles = min(4 * (getattr(problem, "dim", 0) + 2), 40)
+    start = Start.of(problem, checks.count("particles", particles, 4), x0, sampling)
+    left_out = [without] if isinstance(without, str) else without
+    left_out = [checks.choice("without", kind, KINDS) for kind in left_out]
+    kinds = tuple(kind for kind in KINDS if kind not in left_out)
+    if not kinds:
+        raise ValueError(f"without leaves no stage; keep one of {', '.join(KINDS)}")
+    gradient = bool(gradient) and "descent" in kinds and has_gradient(problem)
+    return Hybrid(problem, start, Pull.of(inertia, cognitive, social), kinds, gradient)
