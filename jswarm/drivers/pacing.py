@@ -27,7 +27,7 @@ class Plan(NamedTuple):
     patience: int | None
     time_limit: float | None
     callback: Callable[[Result], Any] | None
-    progress: bool | None
+    progress: bool | str | None
     record: int | None
     checkpoint: Path | None
     began: float
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
         converge: bool = False,
         time_limit: Any = None,
         callback: Any = None,
-        progress: bool | None = None,
+        progress: bool | str | None = None,
         record: Any = None,
         checkpoint: Any = None,
         began: float | None = None,

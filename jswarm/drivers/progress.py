@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 _QUIET_SECONDS = 1.0
-_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+_FORMAT = "{desc}{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 
 def _in_notebook() -> bool:
@@ -13,19 +13,21 @@ def _in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None) -> Iterator[Callable[[float, str], None] | None]:
+def progress_bar(wanted: bool | str | None) -> Iterator[Callable[[float, str], None] | None]:
     """A function that shows the share done and a remark, or ``None`` if nothing is shown.
 
     With ``wanted=None``, a terminal or a notebook gets a bar once the work has taken a second.
+    With a title it gets one at once.
     """
     attended = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-    if not (attended if wanted is None else wanted):
+    title = f"{wanted} " if isinstance(wanted, str) else ""
+    if not (attended if wanted is None or title else wanted):
         yield None
         return
     from tqdm import tqdm  # The text bar needs no widgets, so it works in any notebook.
 
-    delay = 0 if wanted else _QUIET_SECONDS
-    with tqdm(total=1.0, delay=delay, leave=bool(wanted), bar_format=_FORMAT, miniters=0) as bar:
+    delay, stays = 0 if wanted else _QUIET_SECONDS, bool(wanted)
+    with tqdm(desc=title, total=1, delay=delay, leave=stays, bar_format=_FORMAT, miniters=0) as bar:
 
         def show(share: float, remark: str) -> None:
             bar.set_postfix_str(remark, refresh=False)

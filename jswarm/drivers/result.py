@@ -99,19 +99,10 @@ class Result:
         """Some of a sweep's runs, indexed as ``fun`` is, with NumPy fields."""
         if np.ndim(self.status) == 0 or isinstance(index, str):
             raise TypeError("only a sweep's runs can be indexed; for a field, write result.x")
-        chosen = np.arange(np.size(self.status)).reshape(np.shape(self.status))[index]
-        where = np.unravel_index(chosen, np.shape(self.status))
-        part: Result = jax.tree.map(
-            lambda leaf: leaf[where], to_host(replace(self, algorithm=None))
-        )
-        # A cell's settings are read off the places of the runs, so any kind of index will do.
-        kept, axis = [], 0
-        for (name, values), places in zip(self._grid, where, strict=False):
-            if axis < chosen.ndim - 1 and chosen.size and np.ptp(places, axis).any():
-                along = np.moveaxis(places, axis, 0).reshape(chosen.shape[axis], -1)[:, 0]
-                kept.append((name, tuple(values[i] for i in along)))
-                axis += 1
-        return replace(part, _grid=tuple(kept) if axis == chosen.ndim - 1 else ())
+        shape = np.shape(self.status)
+        where = tuple(np.broadcast_to(i, shape)[index] for i in np.indices(shape, sparse=True))
+        runs = to_host(replace(self, algorithm=None, _grid=_grid_at(self._grid, index)))
+        return jax.tree.map(lambda leaf: leaf[where], runs)  # type: ignore[no-any-return]
 
     @property
     def message(self) -> str:
@@ -164,6 +155,22 @@ class Result:
             if self.njev:
                 lines["njev"] = self.njev
         return "\n".join(f"{k:>9}: {v}" for k, v in {"message": self.message, **lines}.items())
+
+
+def _grid_at(grid: Any, index: Any) -> Any:
+    """The settings that are left after indexing; none unless each axis is taken by itself."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    dots = next((i for i, part in enumerate(parts) if part is ...), len(parts))
+    parts[dots : dots + 1] = []
+    parts[dots:dots] = [slice(None)] * (len(grid) + 1 - len(parts))
+    picks = [part for part in parts if not isinstance(part, slice)]
+    simple = all(part is not None and np.ndim(part) == 0 for part in picks)
+    if not isinstance(parts[-1], slice) or not (simple or [*map(np.ndim, picks)] == [1]):
+        return ()
+    axes = (
+        (name, np.array(values)[part]) for (name, values), part in zip(grid, parts, strict=False)
+    )
+    return tuple((name, tuple(values.tolist())) for name, values in axes if values.ndim)
 
 
 class _Verbatim(str):

@@ -9,7 +9,7 @@ import numpy as np
 from jswarm import checks
 from jswarm.drivers.result import Result
 from jswarm.stats.effort import best_at, reach
-from jswarm.stats.samples import Sample, final_values, samples, sign
+from jswarm.stats.samples import Sample, final_values, samples, sign, warn_if_unfinished
 from jswarm.stats.spread import quartiles
 from jswarm.stats.table import Table
 
@@ -66,7 +66,8 @@ def compare(
     """
     alpha = checks.number("alpha", alpha, 0, 1, strict=True)
     groups: dict[tuple[Any, ...], dict[str, Any]] = {}
-    for sample in samples(runs, names):
+    warn_if_unfinished(found := samples(runs, names))
+    for sample in found:
         groups.setdefault(tuple(sample.labels.items())[:-1], {})[_title(sample)] = sample.runs
     rows = []
     for group, rivals in groups.items():

@@ -10,7 +10,7 @@ from jswarm import checks
 from jswarm.drivers.result import Result
 from jswarm.drivers.stopping import Status
 from jswarm.stats.effort import best_at, expected_evaluations, success_rate
-from jswarm.stats.samples import Sample, final_values, samples, sign
+from jswarm.stats.samples import Sample, final_values, samples, sign, warn_if_unfinished
 from jswarm.stats.spread import bootstrap, quartiles
 from jswarm.stats.table import Table
 
@@ -57,6 +57,7 @@ def summary(
     if target is not None and evaluations is not None:
         raise TypeError("give target or evaluations, not both: a target is judged on whole runs")
     found, rows = samples(runs, names), []
+    warn_if_unfinished(found)
     for labels, _, each in found:
         values = final_values(each, maximize) if evaluations is None else best_at(each, evaluations)
         q1, median, q3 = quartiles(values)

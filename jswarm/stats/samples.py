@@ -1,11 +1,15 @@
 """The forms in which runs come: results or plain values, alone, labelled or in a grid."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jswarm.drivers.result import Result
+from jswarm.drivers.stopping import Status
+
+_UNFINISHED = Status.RUNNING, Status.INTERRUPTED
 
 
 def sign(runs: Any, maximize: bool = False) -> int:
@@ -62,6 +66,18 @@ def samples(runs: Any, names: Sequence[str] | None) -> list[Sample]:
         for labels, whole in found
         for cell, part in _cells(whole)
     ]
+
+
+def warn_if_unfinished(found: list[Sample]) -> None:
+    """Figures from a sweep that was broken off look like those of a poor algorithm."""
+    results = [sample.runs for sample in found if isinstance(sample.runs, Result)]
+    unfinished = sum(np.sum(np.isin(r.status, _UNFINISHED) | np.isnan(r.fun)) for r in results)
+    if unfinished:
+        total = sum(np.size(result.fun) for result in results)
+        message = (
+            f"{unfinished} of {total} runs were broken off or never began, and count as they are"
+        )
+        warnings.warn(message, stacklevel=4)
 
 
 def _labelled(runs: Any, labels: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:

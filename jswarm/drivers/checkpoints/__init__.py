@@ -29,8 +29,6 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
         100
     """
     file = archive.as_path("path", path)
-    if is_traced(state):
-        raise TypeError("save cannot be called under jit or vmap: return the state, then save it")
     if isinstance(state, Result):
         about, arrays = contents.pack_result(state)
         header: dict[str, Any] = {"kind": "result", "result": about}
@@ -43,6 +41,8 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
     else:
         about, arrays = contents.pack_state(state)
         header = {"kind": "state", "state": about}
+    if is_traced(arrays):
+        raise TypeError("save cannot be called under jit or vmap: return the state, then save it")
     archive.write(file, header, arrays)
 
 

@@ -104,7 +104,7 @@ def _digest(items: list[Any], counters: bool = True) -> str:
     words, seen = [], {}
     queue = [(item, 0) for item in items]
     for item, depth in queue:
-        if not counters and isinstance(item, int | list | dict | set):
+        if not counters and isinstance(item, int | list | dict | set | None):
             continue
         text = _text(item)
         words.append(text or getattr(item, "__name__", type(item).__name__))

@@ -35,7 +35,7 @@ def sweep(
     states: bool | None = None,
     record: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
+    progress: bool | str | None = None,
     chunk: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Result:
@@ -60,7 +60,8 @@ def sweep(
         states: Keep the last states. By default they are kept if they take at most 256 MiB.
         record: As for ``run``.
         checkpoint: A file that is kept up to date, and from which the same call carries on.
-        progress: Show a bar. By default, long work does so in a terminal or a notebook.
+        progress: Show a bar. By default, long work does so in a terminal or a notebook. Text
+            is a title for that bar.
         chunk: How many runs a device advances together. By default, what suits its memory.
         devices: By default, all of them.
 

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswarm import checks
+from jswarm import algorithms, checks
+from jswarm.drivers.loop import blank_state
 from jswarm.parts.space import Start
 from jswarm.problems.box import read_bounds
 from jswarm.problems.problem import Problem
 from jswarm.problems.traced import Traced
-from jswarm.pytree import is_array, namespace, pytree, replace, static
+from jswarm.pytree import is_array, is_traced, namespace, pytree, replace, static
 
 Path = tuple[Any, ...]
 _OWN_PROGRAM = "so it cannot vary within one compiled program. Call sweep once for each value."
@@ -75,6 +76,8 @@ class Grid:
                     raise ValueError(f"grid sets one thing twice: {list(paths)[taken]} and {name}")
                 axes[place], leaves[place] = axis, column
         self.variants = Variants(leaves, tuple(axes), structure)
+        for name, values in self.values.items():
+            _check_range(algorithm, str(paths[name][-1]), values)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,6 +102,23 @@ def _labels(values: list[Any]) -> tuple[Any, ...]:
         arrays = map(np.asarray, plain)  # By way of its text, a float32 0.7 stays 0.7.
         return tuple(float(str(v)) if v.dtype.kind == "f" else v.item() for v in arrays)
     return tuple(range(len(values)))
+
+
+def _check_range(algorithm: Any, name: str, values: list[Any]) -> None:
+    """Let the function that makes one of our algorithms refuse a number, as it would by itself."""
+    if is_traced(algorithm, values) or not all(is_array(v) and np.ndim(v) == 0 for v in values):
+        return
+    method = getattr(blank_state(algorithm), "method", None)
+    if method not in algorithms.NAMES or not hasattr(algorithm, "problem"):
+        return
+    if name not in checks.keywords(algorithms.named(method)):
+        return
+    for value in (min(values), max(values)):
+        try:
+            algorithms.named(method)(algorithm.problem, **{name: value})
+        except (TypeError, ValueError) as error:
+            if str(error).startswith(name):  # Any other complaint is about a default.
+                raise type(error)(f"in grid, {error}") from None
 
 
 def _children(node: Any) -> Iterator[tuple[Any, Any, bool]]:

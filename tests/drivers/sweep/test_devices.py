@@ -1,0 +1,113 @@
+import socket
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jswarm
+from jswarm.drivers import loop
+from jswarm.drivers.stopping import Rules
+from jswarm.drivers.sweep import division, lanes, sums
+from jswarm.drivers.sweep.grid import Grid
+from jswarm.drivers.tuning import Footprint
+from tests.drivers.subjects import KEY, finish, python, swarm
+
+# 33 runs, which no number of devices here divides.
+SWEEP = """
+def sweep(**options):
+    grid = {"inertia": [0.3, 0.6, 0.9]}
+    options = {"iterations": 40, "target": 1e-4, "record": 7, "chunk": 4} | options
+    return jswarm.sweep(swarm(), 11, grid=grid, **options)
+"""
+
+
+@pytest.mark.slow
+def test_four_devices_give_what_one_gives():
+    script = """
+from jswarm.drivers.sweep.crew import Crew
+used, land = set(), Crew._land
+def spy(self, rows, carry, reason):
+    used.update(carry.status.sharding.device_set)
+    land(self, rows, carry, reason)
+Crew._land = spy
+one = sweep(devices=jax.devices()[3:])
+print(len(used))
+assert_same(sweep(), one)
+print(len(used))
+"""
+    four = 'jax.config.update("jax_num_cpu_devices", 4)'
+    assert finish(python(SWEEP + script, first=four)).split() == ["1", "4"]
+
+
+@pytest.mark.slow
+def test_two_processes_share_a_sweep_and_each_gets_all_of_it(tmp_path):
+    script = """
+from jswarm.drivers.sweep.ledger import Ledger
+begun, begin = [], Ledger.begin
+Ledger.begin = lambda self, rows, state: (begun.extend(rows), begin(self, rows, state))
+shared = sweep(checkpoint=sys.argv[1])
+print(len(begun), end=" ")
+assert_same(sweep(checkpoint=sys.argv[1]), shared)
+print(len(begun), end=" ")
+assert_same(shared, sweep(devices=jax.local_devices()))
+try:
+    sweep(iterations=40 + jax.process_index())
+except ValueError as error:
+    print(error)
+"""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    join = "jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r})"
+    path = tmp_path / "sweep.npz"
+    processes = [python(SWEEP + script, path, first=join.format(address, i)) for i in range(2)]
+    try:
+        printed = [finish(process).splitlines()[-1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert printed[0].startswith("20 20 the processes were given different sweeps")
+    assert printed[1].startswith("13 13 the processes were given different sweeps")
+    assert jswarm.load(path).success.shape == (3, 11)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("runs", [1, 5, 64, 1001])
+def test_every_run_falls_to_one_process(runs, platform, monkeypatch):
+    devices = [SimpleNamespace(process_index=i, platform=platform) for i in (0, 1, 1, 1, 2)]
+    survey = SimpleNamespace(footprint=Footprint(8000, 300_000, True, False), state_bytes=24_000)
+    monkeypatch.setattr(division, "_checked", list)
+    parts = []
+    for process in range(3):
+        monkeypatch.setattr(jax, "process_index", lambda process=process: process)
+        parts.append(division.divide(survey, runs, None, devices))
+    assert [run for part in parts for run in part.share] == list(range(runs))
+    assert len({part.width for part in parts}) == 1
+    assert abs(len(parts[1].share) - 0.6 * runs) <= 2 * parts[1].width
+
+
+def test_the_batched_loop_lowers_for_cuda_and_tpu():
+    variants = Grid(swarm(), {"inertia": [0.1, 0.2]}).variants
+    rules = Rules.of(swarm(), 100, 0.1, 5)
+
+    def whole(variants, cells, words):
+        carry = lanes.start(variants, rules, cells, words, "threefry2x32")
+        return lanes.advance(variants, rules, cells, carry, 10, 16, loop.step)[1]
+
+    export = jax.export.export(
+        jax.jit(lambda *inputs: whole(variants, *inputs)), platforms=["cuda", "tpu"]
+    )
+    exported = export(np.zeros((4, 1), np.int32), np.zeros((4, 2), np.uint32))
+    assert exported.out_avals[0].shape == (4, 16)
+
+
+def test_a_step_with_its_sums_written_out_is_the_same_step():
+    algorithm = jswarm.pso(jswarm.benchmarks.rosenbrock(9), particles=32)
+    state = jswarm.run(algorithm, KEY, 0).state
+    plain, rewritten = (str(jax.make_jaxpr(f)(algorithm, state)) for f in (loop.step, sums.step))
+    assert plain.count("reduce_sum") == rewritten.count("reduce_sum") + 1
+    values = (
+        jax.jit(f)(algorithm, state).swarm.personal_best.value for f in (loop.step, sums.step)
+    )
+    np.testing.assert_allclose(*values, rtol=1e-5)

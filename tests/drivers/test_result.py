@@ -1,0 +1,80 @@
+import jax
+import numpy as np
+import pytest
+
+import jswarm
+from jswarm import Result, Status
+from jswarm.pytree import replace
+from tests.drivers.subjects import KEY, swarm
+
+GOOD = Result(np.array([1.0, 2.5]), 0.25, True, Status.TARGET, 3, 120, 0, 0.0, np.ones(3), None)
+
+
+def test_a_result_prints_as_a_short_summary():
+    assert repr(GOOD).splitlines() == [
+        "  message: Reached the target.",
+        "  success: True",
+        "      fun: 0.25",
+        "        x: [1, 2.5]",
+        "      nit: 3",
+        "     nfev: 120",
+    ]
+
+
+def test_a_long_point_is_cut_short_and_a_structure_is_kept():
+    assert len(repr(replace(GOOD, x=np.arange(1e4)))) < 200
+    assert "x: {'a': [0, 0], 'b': 2}" in repr(replace(GOOD, x={"a": np.zeros(2), "b": 2.0}))
+
+
+@pytest.mark.parametrize(
+    ("fun", "violation", "message"),
+    [
+        (np.inf, 0.0, "No finite value was found"),
+        (-np.inf, 0.0, "The objective is unbounded"),
+        (1.0, 0.5, "No feasible point was found; the least violation is 0.5"),
+    ],
+)
+def test_the_message_says_what_is_wrong(fun, violation, message):
+    failed = replace(GOOD, fun=fun, violation=violation, success=False, status=Status.MAX_EVALS)
+    assert failed.message.startswith(message)
+    assert ("violation:" in repr(failed)) == bool(violation)
+
+
+def test_a_sweep_prints_its_spread():
+    text = repr(jswarm.sweep(swarm(), 6, 4))
+    assert "message: 6 of 6: Made all the iterations." in text
+    assert "runs: (6,)" in text
+    assert "fun: median" in text
+
+
+def test_a_traced_result_prints():
+    shown = []
+    jax.eval_shape(lambda key: shown.append(repr(jswarm.run(swarm(), key, 2))), KEY)
+    assert shown == ["Result(<traced>)"]
+
+
+@pytest.mark.parametrize(
+    ("index", "grid"),
+    [
+        (1, {"b": (1, 2, 3)}),
+        (np.s_[:, 2], {"a": (0.1, 0.2)}),
+        (np.s_[:1, 1:], {"a": (0.1,), "b": (2, 3)}),
+        (np.s_[..., :2], {"a": (0.1, 0.2), "b": (1, 2, 3)}),
+        (np.s_[[1, 0]], {"a": (0.2, 0.1), "b": (1, 2, 3)}),
+        (np.s_[1, 2], {}),
+        (np.s_[1, 2, 3], {}),
+        (np.s_[..., 0], {}),
+    ],
+)
+def test_indexing_picks_runs_and_keeps_their_settings(index, grid):
+    fun = np.arange(24.0).reshape(2, 3, 4)
+    whole = Result(fun[..., None], fun, *[fun > 0] * 6, None, None)
+    part = replace(whole, _grid=(("a", (0.1, 0.2)), ("b", (1, 2, 3))))[index]
+    np.testing.assert_array_equal(part.fun, fun[index])
+    np.testing.assert_array_equal(part.x[..., 0], fun[index])
+    assert part.grid == grid
+
+
+def test_one_run_cannot_be_indexed():
+    with pytest.raises(TypeError, match=r"write result\.x"):
+        GOOD["x"]
