@@ -5,9 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jswarm.pytree import is_key
+
+# On a CPU, JAX's default generator is a loop of many kernels. Philox is one, and a little faster
+# than this, but JAX 0.10 cannot compile it for more than one device.
+_GENERATOR = "threefry4x32"
 
 
 def key_words(key: Any) -> Array:
@@ -23,10 +28,9 @@ def key_words(key: Any) -> Array:
 
 
 def key_at(words: Array, index: Array | int) -> Array:
-    """The key of one step. Philox is several times faster than JAX's default on a CPU."""
-    # With a key that changes at every step, XLA does not compile each round's key on its own.
-    index = jnp.asarray(index).astype(jnp.uint32)
-    return jax.random.fold_in(jax.random.wrap_key_data(words + index, impl="philox4x32"), index)
+    """The key of one step: the run's key and the step's number side by side, with no hashing."""
+    place = jnp.asarray(index).astype(jnp.uint32) * np.array([1, 0], np.uint32)
+    return jax.random.wrap_key_data(jnp.concatenate([words, place]), impl=_GENERATOR)
 
 
 def computed_once(compute: Callable[..., Any], *operands: Any) -> Any:
@@ -47,14 +51,8 @@ def computed_once(compute: Callable[..., Any], *operands: Any) -> Any:
 
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """Random 32-bit words from a step's key, by the faster two-word Philox."""
-
-    def draw(words: Array) -> Array:
-        # Its key is one word, which two of 100,000 seeds would share. The other tells them apart.
-        short = jax.random.wrap_key_data(words[:1], impl="philox2x32")
-        return jax.random.bits(short, shape, jnp.uint32) ^ words[-1]
-
-    return computed_once(draw, jax.random.key_data(key))  # type: ignore[no-any-return]
+    """Random 32-bit words."""
+    return computed_once(lambda key: jax.random.bits(key, shape, jnp.uint32), key)  # type: ignore[no-any-return]
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -67,7 +65,7 @@ def factor_pair(key: Array, shape: tuple[int, int], dtype: Any) -> tuple[Array, 
 
     A factor is the top of the product, modulo 2**32, of two random odd words: one of its row and
     one of its particle. Multiplying by an odd word only permutes the odd words. So all factors of
-    one particle are exactly independent, as are all those of one row, while Philox runs
+    one particle are exactly independent, as are all those of one row, while the generator runs
     ``2 dim + particles`` times instead of ``2 dim particles``.
     """
     dim, particles = shape

@@ -7,7 +7,7 @@ import pytest
 
 import jswarm
 from jswarm.cli import main
-from tests.drivers.subjects import python, wait_until
+from tests.drivers.subjects import finish, python, wait_until
 
 SMALL = "--dim 2 --seeds 6 --option particles=8"
 RIVALS = f"sphere --algorithms pso,pso:social=0:cognitive=0 --max-evals 400 {SMALL}"
@@ -50,6 +50,7 @@ def test_json_has_the_results_names_by_function_and_algorithm(capsys, monkeypatc
     assert "jswarm[stats]" in err
 
 
+@pytest.mark.filterwarnings("default:JAX cannot trace")
 def test_an_own_function_with_a_grid_and_a_checkpoint(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.syspath_prepend(tmp_path)
@@ -61,7 +62,8 @@ def test_an_own_function_with_a_grid_and_a_checkpoint(tmp_path, capsys, monkeypa
         assert sweep(f"{line} --checkpoint work --json") == 0
         answers.append(capsys.readouterr())
     assert answers[0].out == answers[1].out
-    assert answers[0].err.count("called") - answers[1].err.count("called") == 2 * 6 * 32
+    assert answers[0].err.count("called") >= 2 * 6 * 32
+    assert answers[1].err.count("called") <= 2  # The attempts to trace it.
     assert json.loads(answers[0].out)["summary"]["social"] == [1, 2]
     assert sweep(f"{line} --checkpoint work --seeds 7") == 2
     assert "seeds was 6, and is now 7" in capsys.readouterr().err
@@ -101,17 +103,16 @@ def test_a_mistake_is_one_line_and_writes_nothing(line, message, capsys, tmp_pat
 
 
 @pytest.mark.slow
-def test_a_killed_minimize_carries_on_from_its_checkpoint(tmp_path, capsys):
+def test_a_killed_minimize_carries_on_from_its_checkpoint(tmp_path):
     path = tmp_path / "search.npz"
     line = "minimize rosenbrock --method pso --dim 30 --option particles=8 --max-evals 2e5 --json"
-    words = [*line.split(), "--checkpoint", str(path)]
-    with python("from jswarm.cli import main; main(sys.argv[1:])", *words) as victim:
+    script, words = "from jswarm.cli import main; main(sys.argv[1:])", line.split()
+    with python(script, *words, "--checkpoint", path) as victim:
         try:
             wait_until(path.exists, victim)
         finally:
             victim.kill()
     assert jswarm.load(path).status == jswarm.Status.RUNNING
-    main(words)
-    carried_on = capsys.readouterr().out
-    main(line.split())
-    assert carried_on == capsys.readouterr().out
+    twice = script + "; main(sys.argv[1:-2])"
+    carried_on, unbroken = finish(python(twice, *words, "--checkpoint", path)).splitlines()
+    assert carried_on == unbroken

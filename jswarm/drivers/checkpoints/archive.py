@@ -1,4 +1,4 @@
-"""The file: a zip of a JSON header and NumPy arrays, written atomically. See docs/checkpoints.md."""
+"""The file: a zip of a JSON header and NumPy arrays, written atomically."""
 
 import contextlib
 import json

@@ -71,7 +71,8 @@ def sweep(
     Example:
         >>> import jswarm
         >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
-        >>> many = jswarm.sweep(algorithm, seeds=8, iterations=50, grid={"inertia": [0.5, 0.7, 0.9]})
+        >>> grid = {"inertia": [0.5, 0.7, 0.9]}
+        >>> many = jswarm.sweep(algorithm, seeds=8, iterations=50, grid=grid)
         >>> many.fun.shape, many.history.shape
         ((3, 8), (3, 8, 50))
     """

@@ -1,4 +1,4 @@
-"""The threads that take a sweep's runs through the compiled programs, one call's worth at a time."""
+"""The threads that take a sweep's runs through the compiled programs."""
 
 import collections
 import math
@@ -149,7 +149,7 @@ class Crew:
             self._settle(rows, carry, ledger.extend, entries, made)
 
     def _settle(self, rows: Any, carry: Any, note: Callable[..., None], *log: Any) -> None:
-        """Take a call's outcome into the ledger, unless it is one that a checkpoint must not hold."""
+        """Take a call's outcome into the ledger, unless a checkpoint must not hold it."""
         broken = (np.asarray(carry.status) == Status.INTERRUPTED).any()
         with self._lock:
             if not broken or self._plan.checkpoint is None:

@@ -1,4 +1,4 @@
-"""A grid of settings: one algorithm, some of whose leaves have a value for each place on an axis."""
+"""A grid of settings: one algorithm, some of whose leaves have a value for each cell."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping

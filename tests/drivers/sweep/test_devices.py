@@ -35,6 +35,13 @@ one = sweep(devices=jax.devices()[3:])
 print(len(used))
 assert_same(sweep(), one)
 print(len(used))
+
+# The pure pair is sharded by JAX alone, too.
+mesh = jax.make_mesh((4,), ("seeds",), (jax.sharding.AxisType.Auto,))
+states = jax.tree.map(lambda leaf: leaf[0, :8], one[:].state)
+spread = jax.device_put(states, jax.NamedSharding(mesh, jax.P("seeds")))
+step = jax.jit(jax.vmap(swarm().step))
+np.testing.assert_allclose(step(spread).positions, step(states).positions, atol=1e-5)
 """
     four = 'jax.config.update("jax_num_cpu_devices", 4)'
     assert finish(python(SWEEP + script, first=four)).split() == ["1", "4"]
