@@ -9,7 +9,7 @@ from jax import Array
 
 from jswarm import checks
 from jswarm.parts.cloud import Cloud
-from jswarm.parts.descents import Descents, how_many
+from jswarm.parts.descents import Descents
 from jswarm.parts.differences import has_gradient
 from jswarm.parts.draws import Draws
 from jswarm.parts.flight import Flight
@@ -20,7 +20,7 @@ from jswarm.parts.state import State, first_key
 from jswarm.parts.velocity import Coefficient, Pull
 from jswarm.problems import points as ranking
 from jswarm.problems.points import Points
-from jswarm.problems.problem import Problem
+from jswarm.problems.problem import Evaluation, Problem
 from jswarm.pytree import pytree, replace, static
 
 _WIDEST_CLOUD = 0.3
@@ -51,6 +51,13 @@ class Search(NamedTuple):
     flight: Flight
 
 
+_Evaluated = tuple[State[Search], Points]
+
+
+def _inside(x: Array, space: Space, best: Points) -> Array:
+    return jnp.where(jnp.isfinite(x), space.clip(x), best.position[:, None])
+
+
 @pytree
 class Hybrid:
     """The algorithm that ``hybrid`` returns."""
@@ -68,12 +75,8 @@ class Hybrid:
 
     @property
     def step_cost(self) -> int:
-        """The most evaluations that a step spends: a batch, and a value with each gradient."""
-        return self.start.particles + self._lanes * self.gradient
-
-    @property
-    def _lanes(self) -> int:
-        return how_many(self.problem.dim, self.start.particles, self.gradient)
+        """The most evaluations that a step spends."""
+        return self.start.particles
 
     def converged(self, state: State[Search]) -> Array:
         """Whether restarts keep finding the same best."""
@@ -96,7 +99,7 @@ class Hybrid:
             found=best if self.start.x0 is None else ranking.best(given),
             trend=Trend(best, none),
             agreement=Agreement.on(best),
-            descents=Descents.idle(best, self._lanes, self.gradient),
+            descents=Descents.idle(best, self.start.particles, self.gradient),
             probe=Probe.at(best),
             cloud=Cloud.about(best.position, jnp.zeros((), x.dtype)),
             flight=Flight.at(x, best),
@@ -110,10 +113,12 @@ class Hybrid:
         search = jax.lax.cond(
             state.swarm.ended, lambda: self._next_stage(state, space, draws), lambda: state.swarm
         )
-        state, x, wanted = self._propose(replace(state, swarm=search), space, draws)
-        x = jnp.where(jnp.isfinite(x), space.clip(x), state.best.position[:, None])
-        before = state.best
-        state, points = state.evaluate(self.problem, x, wanted if self.problem.host_calls else None)
+        state, before = replace(state, swarm=search), state.best
+        if self.gradient:
+            descending = search.stage.kind == self.kinds.index("descent")
+            state, points = jax.lax.cond(descending, self._descend, self._try, state, space, draws)
+        else:
+            state, points = self._try(state, space, draws)
         search = self._take_in(state, points, before, space, draws)
         return state.advance(search._replace(position=points.position, age=search.age + 1))
 
@@ -144,43 +149,48 @@ class Hybrid:
             flight=Flight.at(sample, best),
         )
 
-    def _by_stage(self, search: Search, **parts: Callable[[], Any]) -> Any:
-        return jax.lax.switch(search.stage.kind, [parts[kind] for kind in self.kinds])
+    def _descend(self, state: State[Search], space: Space, draws: Draws) -> _Evaluated:
+        """Gradients at the descents' points, and the rest of the batch along their lines."""
+        descents = state.swarm.descents
+        here, slopes = self.problem.differentiate(descents.lanes.point.position.T)
+        sample = descents.starts(state.best, space, draws)[..., 1:]
+        descents, x = descents.along(slopes, space, sample)
+        there = self.problem.evaluate(_inside(x, space, state.best))
+        points = descents.with_origins(there.points, here.points)
+        both = Evaluation(points, here.count + there.count, here.cut_short | there.cut_short)
+        state = state.record(both, gradients=slopes.shape[1])
+        return replace(state, swarm=state.swarm._replace(descents=descents)), points
 
-    def _propose(
-        self, state: State[Search], space: Space, draws: Draws
-    ) -> tuple[State[Search], Array, Array]:
-        search, problem = state.swarm, self.problem
-        everyone = jnp.ones(self.start.particles, bool)
+    def _try(self, state: State[Search], space: Space, draws: Draws) -> _Evaluated:
+        """Evaluate what the stage proposes. A black box is spared the points that it need not."""
+        search, best, problem = state.swarm, state.best, self.problem
+        descents, everyone = search.descents, jnp.ones(self.start.particles, bool)
 
-        def descent() -> tuple[State[Search], Array, Array]:
-            counted, wanted = state, everyone
-            sample = search.descents.starts(state.best, space, draws)
-            if self.gradient:
-                here, slopes = problem.differentiate(search.descents.lanes.point.position.T)
-                counted = replace(state, tally=state.record(here, self._lanes).tally)
-                descents, x = search.descents.along(slopes, space, sample)
-            else:
-                movable = space.span[:, 0] > 0
-                if problem.box.integer is not None:
-                    movable &= ~jnp.asarray(problem.box.integer)
-                descents, x, wanted = search.descents.by_differences(space, sample, movable)
-            return replace(counted, swarm=search._replace(descents=descents)), x, wanted
+        def by_differences() -> tuple[Descents, Array, Array]:
+            movable = space.span[:, 0] > 0
+            if problem.box.integer is not None:
+                movable &= ~jnp.asarray(problem.box.integer)
+            return descents.by_differences(space, descents.starts(best, space, draws), movable)
 
-        return self._by_stage(  # type: ignore[no-any-return]
-            search,
-            descent=descent,
-            probe=lambda: (
-                state,
-                search.probe.points(state.best, space, draws, search.age),
+        proposals: dict[str, Callable[[], tuple[Descents, Array, Array]]] = {
+            "descent": by_differences,
+            "probe": lambda: (
+                descents,
+                search.probe.points(best, space, draws, search.age),
                 everyone,
             ),
-            cloud=lambda: (state, search.cloud.points(draws.bell, space), everyone),
-            flight=lambda: (
-                state,
+            "cloud": lambda: (descents, search.cloud.points(draws.bell, space), everyone),
+            "flight": lambda: (
+                descents,
                 search.flight.points(self.pull, space, draws, state.iteration),
                 everyone,
             ),
+        }
+        branches = [proposals[kind] for kind in self.kinds[self.gradient :]] or [proposals["probe"]]
+        descents, x, wanted = jax.lax.switch(search.stage.kind - int(self.gradient), branches)
+        state = replace(state, swarm=search._replace(descents=descents))
+        return state.evaluate(
+            problem, _inside(x, space, best), wanted if problem.host_calls else None
         )
 
     def _take_in(

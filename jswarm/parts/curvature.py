@@ -28,7 +28,7 @@ def blank(slope: Array) -> Any:
 
 
 def solve(memory: Any, move: Array, change: Array, slope: Array) -> tuple[Any, Array]:
-    """Learn that ``move`` changed the slope by ``change``; give the inverse Hessian times ``slope``.
+    """Learn that ``move`` changed the slope by ``change``; apply the inverse Hessian to ``slope``.
 
     A pair without positive curvature teaches nothing. With no knowledge, the product is zero.
     """

@@ -27,7 +27,7 @@ _LEAP = 3.0
 _HOPES = 1e-2, 1e-3, 1e-2, 1e-5, 1e-2, 1e-2, 1e-3, 1e-4, 1e-2
 
 
-def how_many(dim: int, particles: int, gradient: bool) -> int:
+def _how_many(dim: int, particles: int, gradient: bool) -> int:
     """How many descents run side by side."""
     if not gradient or dim > MOST_DENSE:
         return 1
@@ -52,8 +52,9 @@ class Descents(NamedTuple):
     cursor: Array | None
 
     @staticmethod
-    def idle(like: Points, count: int, gradient: bool) -> "Descents":
+    def idle(like: Points, particles: int, gradient: bool) -> "Descents":
         """Before any has started."""
+        count = _how_many(len(like.position), particles, gradient)
         lane = Descent.at(like, _FIRST_STRIDE, False)
         lanes = jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), lane)
         if gradient:
@@ -72,7 +73,7 @@ class Descents(NamedTuple):
         return self._replace(lanes=lanes, cursor=jax.tree.map(jnp.zeros_like, self.cursor))
 
     def starts(self, best: Points, space: Space, draws: Draws) -> Array:
-        """The batch from which ended descents start again.
+        """The points from which ended descents start again, shape (dim, descents, points).
 
         Descents take three roles in turn. The first gets uniform points. The second hops: it
         draws about half of the best point's coordinates afresh. The third is drawn towards and
@@ -87,23 +88,32 @@ class Descents(NamedTuple):
         own, share = self.lanes.point.position.T[..., None], draws.each(0).reshape(1, *shape[1:])
         leap = own + _LEAP * share[..., :1] * (best.position[:, None, None] - own)
         role = np.arange(shape[1])[None, :, None] % 3
-        return jnp.where(role == 0, sample, jnp.where(role == 1, hop, leap)).reshape(dim, particles)
+        return jnp.where(role == 0, sample, jnp.where(role == 1, hop, leap))
 
     def along(self, slopes: Array, space: Space, sample: Array) -> tuple["Descents", Array]:
-        """The batch for gradients of shape (dim, descents). ``sample`` holds uniform points."""
-        rungs = sample.shape[1] // slopes.shape[1]
+        """The batch for gradients of shape (dim, descents). ``sample`` is from ``starts``."""
+        dim, _, rungs = sample.shape
         lanes, lines = jax.vmap(lambda d, s: d.aim(s, space, rungs), (0, 1), (0, 1))(
             self.lanes, slopes
         )
-        batch = jnp.where(lanes.live[None, :, None], lines, sample.reshape(lines.shape))
-        return self._replace(lanes=lanes), batch.reshape(sample.shape)
+        batch = jnp.where(lanes.live[None, :, None], lines, sample)
+        return self._replace(lanes=lanes), batch.reshape(dim, -1)
+
+    def with_origins(self, lines: Points, origins: Points) -> Points:
+        """One batch in which each descent's line is followed by the point where it began."""
+
+        def joined(line: Array, origin: Array) -> Array:
+            parts = line.reshape(*origin.shape, -1), origin[..., None]
+            return jnp.concatenate(parts, axis=-1).reshape(*origin.shape[:-1], -1)
+
+        return jax.tree.map(joined, lines, origins)  # type: ignore[no-any-return]
 
     def by_differences(
         self, space: Space, sample: Array, movable: Array
     ) -> tuple["Descents", Array, Array]:
         """The batch of a descent without gradients, and which of its points are needed."""
         assert self.measured is not None
-        measured, particles = self.measured, sample.shape[1]
+        measured, particles = self.measured, sample.shape[-1]
         few = (np.arange(particles) < FEW_RUNGS) | ~self.lanes.live
         return jax.lax.cond(  # type: ignore[no-any-return]
             self._measuring,
@@ -143,6 +153,8 @@ class Descents(NamedTuple):
         def one(lane: Descent, line: Points, hope: Array) -> Descent:
             # A new start is a move from nowhere, after which everything is forgotten.
             origin = ranking.where(lane.live, lane.point, ranking.unscored(lane.point))
+            if self.cursor is None:  # The last point is the old one, put there by with_origins.
+                line = ranking.take(line, slice(0, -1))
             moved = lane._replace(point=origin).arrive(line, space, best, hope, setbacks)
             fresh = Descent.at(moved.point, _FIRST_STRIDE, True)
             return _choose(lane.live, moved, fresh)  # type: ignore[no-any-return]
