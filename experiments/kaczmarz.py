@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import jswarm
 from experiments import report as reports
-from experiments.reproduction import COLUMNS, SHIFTED, Family, beside, pooled, winners
+from experiments.reproduction import COLUMNS, SHIFTED, WINNERS, Family, beside, pooled
 from jswarm.stats import Table
 
 RANGES = {
@@ -96,8 +96,8 @@ def table(report: reports.Report, family: Family, seeds: int) -> None:
             theirs.append(float(seconds[index]))
             ours.append(spent)
     report.text(f"## Table {NUMBERS[family.dim]}: {family.dim} variables")
-    more = winners(runs, "IPSO") | {"published s": theirs, "our s": ours}
-    report.table(Table(beside(values, runs, NAMES) | more))
+    more = {"published s": theirs, "our s": ours}
+    report.table(Table(beside(values, runs, NAMES, baseline="IPSO") | more))
 
 
 def shifted_control(report: reports.Report, family: Family, seeds: int) -> None:
@@ -117,12 +117,11 @@ def shifted_control(report: reports.Report, family: Family, seeds: int) -> None:
     report.text("## The shifted control")
     report.text(
         f"{family.dim} variables; {SHIFTED}. `centred` is the median with the optimum in its usual "
-        "place. `no model` is `kipso(sweeps=0)`, and `better` is the shifted runs' test against it."
+        "place. `no model` is `kipso(sweeps=0)`, against which the shifted runs are tested."
     )
-    found = beside({}, shifted, NAMES)
+    found = beside({}, shifted, NAMES, baseline="no model")
     before = {"centred": beside({}, centred, NAMES)["median"]}
-    after = winners(shifted, "no model")
-    report.table(Table(found.select(*NAMES) | before | found | after))
+    report.table(Table(found.select(*NAMES) | before | found))
 
     figure = Figure((9, 3.4), layout="constrained")
     for ax, title, runs in zip(
@@ -183,8 +182,7 @@ def main() -> None:
         "10 for Rosenbrock and ±5.12 for Ackley."
     )
     report.text(
-        f"{COLUMNS} `better` is the winner against IPSO, by Mann and Whitney's test at 0.05 with "
-        "Holm's correction over the table. `our s` is the median seconds of one compiled run, on "
+        f"{COLUMNS} {WINNERS.format('IPSO')} `our s` is the median seconds of one compiled run, on "
         f"{os.cpu_count()} {platform.machine()} cores with JAX {jax.__version__}. The published "
         "seconds are from another machine, so compare only their ratios."
     )

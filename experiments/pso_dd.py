@@ -5,10 +5,10 @@ from matplotlib.figure import Figure
 
 import jswarm
 from experiments import report as reports
-from experiments.reproduction import COLUMNS, SPREAD, TESTS, Family, beside, verdicts
+from experiments.reproduction import COLUMNS, SPREAD, WINNERS, Family, beside
 
 ALPHA = 3e-5
-# The paper prints curves and no numbers. Its text names these schemes as the good ones.
+# The paper has curves but no table. Its text names these schemes as the good ones.
 PRAISED = {"rastrigin": (1, 3), "rosenbrock": (2, 3, 4), "two_n_minima": (3, 4)}
 PAPER = {"particles": 30, "inertia": 0.9, "cognitive": 2.0, "social": 1.0}
 NAMES = ["function", "algorithm"]
@@ -36,13 +36,17 @@ def picture(family: Family, races: dict[float, dict]) -> Figure:
             jswarm.plot.convergence(curves, optimum=member.optimum.fun, log=True, ax=ax)
             ax.set_title(f"{name}, alpha = {alpha:g}")
             ax.set_ylim(bottom=1)
+            if ax is not panels[0, 0]:
+                ax.get_legend().remove()
     return figure
 
 
 def main() -> None:
     """Write the page."""
     quick = reports.parser(__doc__).parse_args().quick
-    schemes, seeds, early, late = ([3], 8, 20, 50) if quick else ([1, 2, 3, 4], 60, 200, 1000)
+    schemes, seeds = ([3], 8) if quick else ([1, 2, 3, 4], 60)
+    lengths = (5, 20, 50) if quick else (50, 200, 1000)
+    _, early, late = lengths
     family = Family(dict.fromkeys(PRAISED), 10)
     report = reports.Report("pso_dd", "PSO-DD", quick)
     report.text(
@@ -53,21 +57,18 @@ def main() -> None:
     )
     races = {
         iterations: {alpha: race(family, schemes, alpha, seeds, iterations) for alpha in (ALPHA, 0)}
-        for iterations in (early, late)
+        for iterations in lengths
     }
     report.figure(picture(family, races[late]), "curves", "Medians and quartiles by iteration")
 
     praised = {(name, f"scheme {s}"): "good" for name, good in PRAISED.items() for s in good}
     report.text(
-        "The paper prints no numbers, so `published` marks the schemes that its text calls good. "
-        f"{COLUMNS} `njev` is its gradients. {TESTS}"
+        "The paper has no table, so `published` marks the schemes that its text calls good. "
+        f"{COLUMNS} `njev` is its gradients. {WINNERS.format('`plain`')}"
     )
     for iterations, both in races.items():
         report.text(f"## After {iterations} iterations")
-        report.table(beside(praised, both[ALPHA], NAMES, [*SPREAD, "njev"]))
-        report.text("Each scheme against plain PSO:")
-        values = {labels: many.fun for labels, many in both[ALPHA].items()}
-        report.table(verdicts(values, NAMES, baseline="plain"))
+        report.table(beside(praised, both[ALPHA], NAMES, [*SPREAD, "njev"], baseline="plain"))
 
     report.text(f"## Without the gradient, after {early} iterations")
     controls = {

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import jswarm
 from experiments import report as reports
-from experiments.reproduction import COLUMNS, SHIFTED, TESTS, Family, beside, verdicts, winners
+from experiments.reproduction import COLUMNS, SHIFTED, WINNERS, Family, beside
 
 DIMS = 2, 10, 30
 TABLE_2 = {
@@ -52,9 +52,7 @@ def table_2(report: reports.Report, dims: tuple, rivals: dict, seeds: int, itera
     runs = dict(sorted(runs.items(), key=lambda item: FUNCTIONS.index(item[0][0])))
     names = ["function", "variables", "algorithm"]
     report.text("## Table 2")
-    report.table(beside(published, runs, names))
-    report.text(TESTS)
-    report.table(verdicts({k: many.fun for k, many in runs.items()}, names, baseline="PSO-SA"))
+    report.table(beside(published, runs, names, baseline="PSO-SA"))
 
     figure = Figure((9, 3.2), layout="constrained")
     dim = dims[len(dims) // 2]
@@ -71,12 +69,12 @@ def more_functions(
     names = ["function", "algorithm"]
     for title, rotate in {"shifted": False, "shifted and rotated": True}.items():
         runs = {
-            (name, label): family.shifted_runs(name, make, seeds, iterations, rotate)
+            (name, label): family.shifted_runs(name, make, seeds, iterations, rotate=rotate)
             for name in family.members
             for label, make in rivals.items()
         }
         report.text(f"### {title.capitalize()}")
-        report.table(jswarm.stats.Table(beside({}, runs, names) | winners(runs, "PSO-SA")))
+        report.table(beside({}, runs, names, baseline="PSO-SA"))
 
 
 def main() -> None:
@@ -87,7 +85,8 @@ def main() -> None:
     report = reports.Report("pso_sa", "PSO-SA", quick)
     report.text(
         f"Rahman's setting: 15 particles, w = c1 = c2 = 0.5 and {iterations} iterations. Here with "
-        f"P_S 0.7, P_F 0.001, one coordinate redrawn, and {seeds} seeds in float64. {COLUMNS}"
+        f"P_S 0.7, P_F 0.001, one coordinate redrawn, and {seeds} seeds in float64. {COLUMNS} "
+        + WINNERS.format("`PSO-SA`")
     )
     report.text(
         "- `PSO-SA` updates the particles together, and `sequential` one by one, as published.\n"
@@ -101,7 +100,7 @@ def main() -> None:
 
     report.text("## More functions, damping and controls")
     report.text(
-        f"10 variables; {SHIFTED}. `better` is the test against `PSO-SA`, as above.\n\n"
+        f"10 variables; {SHIFTED}.\n\n"
         "- `damped` lowers w linearly from 0.9 to 0.4.\n"
         f"- `cold` has P_S = P_F = {NEVER:g}, so it accepts next to no worse point.\n"
         "- `constriction PSO` is `pso` with its defaults and 30 particles."

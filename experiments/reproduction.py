@@ -15,10 +15,9 @@ COLUMNS = (
     "`median`, `mean` and the quartiles `q1` and `q3` are of the final best value over the seeds. "
     "`nfev` is the evaluations of one run."
 )
-TESTS = (
-    "`a_wins` is the chance that a run of `a` ends better than a run of `b`. `p_holm` is Mann and "
-    "Whitney's two-sided p-value with Holm's correction over the table, and `better` needs it to "
-    "be at most 0.05."
+WINNERS = (
+    "Each row is tested against {}: `p_holm` is Mann and Whitney's two-sided p-value with Holm's "
+    "correction over the table, and `better` names the winner if that is at most 0.05."
 )
 SHIFTED = "each seed has its own optimum, uniform in the central 80% of the box"
 
@@ -43,13 +42,15 @@ class Family:
 
         self.objective = objective
 
-    def problem(self, name: str, shift: int | None = None, rotate: bool = False) -> jswarm.Problem:
-        """One function. The seed ``shift`` moves its optimum, and picks its rotation."""
+    def problem(
+        self, name: str, shift: int | None = None, rotate: bool = False, share: float = 0.8
+    ) -> jswarm.Problem:
+        """One function. The seed ``shift`` turns it and moves its optimum within a central box."""
         member, random = self.members[name], np.random.default_rng(shift)
         low, high = self.ranges[name] or (member.bounds.lower[0], member.bounds.upper[0])
         home = optimum = member.optimum.x
         if shift is not None:
-            optimum = low + (high - low) * random.uniform(0.1, 0.9, self.dim)
+            optimum = (low + high) / 2 + (high - low) * share * random.uniform(-0.5, 0.5, self.dim)
         rotation = np.eye(self.dim) if self.rotatable else None
         if rotate:
             q, r = np.linalg.qr(random.normal(size=(self.dim, self.dim)))
@@ -58,11 +59,11 @@ class Family:
         return jswarm.Problem(self.objective, [(low, high)] * self.dim, args=args)
 
     def shifted_runs(
-        self, name: str, make: Callable[..., Any], seeds: int, iterations: int, rotate: bool = False
+        self, name: str, make: Callable[..., Any], seeds: int, iterations: int, **placing: Any
     ) -> jswarm.Result:
         """One run for each seed, on a shifted problem of its own."""
         return pooled(
-            jswarm.run(make(self.problem(name, seed, rotate)), jax.random.key(seed), iterations)
+            jswarm.run(make(self.problem(name, seed, **placing)), jax.random.key(seed), iterations)
             for seed in range(seeds)
         )
 
@@ -82,22 +83,20 @@ def beside(
     runs: Mapping[tuple[Any, ...], jswarm.Result],
     names: Sequence[str],
     columns: Sequence[str] = SPREAD,
+    baseline: str | None = None,
 ) -> stats.Table:
-    """A row for each set of runs, with the published value of the same labels before ours."""
+    """A row for each set of runs, with the published value of the same labels before ours.
+
+    With a ``baseline``, each row is tested against the one that has this for its last label.
+    """
     ours = stats.summary(runs, names=names)
     theirs = {"published": [published.get(labels) for labels in runs]} if published else {}
-    return stats.Table(ours.select(*names) | theirs | ours.select(*columns))
-
-
-def verdicts(runs: Mapping[Any, Any], names: Sequence[str], **options: Any) -> stats.Table:
-    """Rank tests with Holm's correction, in few columns."""
-    table = stats.compare(runs, names=names, **options)
-    return table.select(*names[:-1], "a", "b", "a_wins", "p_holm", "better")
-
-
-def winners(runs: Mapping[tuple[Any, ...], jswarm.Result], baseline: str) -> dict[str, list[Any]]:
-    """A column that names, for each set of runs, the better of it and its function's baseline."""
-    tests = stats.compare({k: many.fun for k, many in runs.items()}, baseline=baseline)
-    rows = zip(tests["group"], tests["a"], tests["better"], strict=True)
-    better = {(function, label): winner for function, label, winner in rows}
-    return {"better": [better.get(labels) for labels in runs]}
+    table = ours.select(*names) | theirs | ours.select(*columns)
+    if baseline is not None:
+        values = {labels: many.fun for labels, many in runs.items()}
+        tests = stats.compare(values, baseline=baseline, names=names)
+        tested = list(zip(*tests.select(*names[:-1], "a").values(), strict=True))
+        for column in "p_holm", "better":
+            found = dict(zip(tested, tests[column], strict=True))
+            table[column] = [found.get(labels) for labels in runs]
+    return stats.Table(table)

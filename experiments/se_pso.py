@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import jswarm
 from experiments import report as reports
-from experiments.reproduction import COLUMNS, SHIFTED, TESTS, Family, beside, verdicts
+from experiments.reproduction import COLUMNS, SHIFTED, WINNERS, Family, beside
 
 RANGES = {"sphere": (-5, 5), "rastrigin": None, "rosenbrock": (-5, 10), "griewank": None}
 NUMERALS = {"sphere": "IV", "rastrigin": "VII", "rosenbrock": "X", "griewank": "XIII"}
@@ -64,20 +64,23 @@ def controls(report: reports.Report, family: Family, seeds: int, quick: bool) ->
     }
     if quick:
         del rivals["Se-PSO, 3 segments"]
-    centred, shifted = {}, {}
+    centred, nudged, shifted = {}, {}, {}
     for name, (label, (make, iterations)) in itertools.product(family.members, rivals.items()):
         centred[name, label] = jswarm.sweep(make(family.problem(name)), seeds, iterations)
+        nudged[name, label] = family.shifted_runs(name, make, seeds, iterations, share=0.4)
         shifted[name, label] = family.shifted_runs(name, make, seeds, iterations)
     report.text("## Equal budgets")
     report.text(
         "25 particles by 25 iterations for `Se-PSO`, and as many iterations for the others as fit "
         "the same evaluations. `constriction PSO` is `pso` with its default coefficients."
     )
-    report.table(beside({}, centred, NAMES))
+    report.text(WINNERS.format("`Se-PSO`"))
+    report.table(beside({}, centred, NAMES, baseline="Se-PSO"))
     report.text("## Equal budgets, shifted")
-    report.text(f"The same, but {SHIFTED}. {TESTS}")
-    report.table(beside({}, shifted, NAMES))
-    report.table(verdicts({k: many.fun for k, many in shifted.items()}, NAMES, baseline="Se-PSO"))
+    report.text(f"The same, but {SHIFTED}.")
+    report.table(beside({}, shifted, NAMES, baseline="Se-PSO"))
+    report.text("And in the central 40%:")
+    report.table(beside({}, nudged, NAMES, baseline="Se-PSO"))
 
     figure = Figure((9, 3.4), layout="constrained")
     for ax, title, runs in zip(

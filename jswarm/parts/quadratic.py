@@ -31,9 +31,9 @@ def require_memory(dim: int, rows: int) -> None:
 
 def vandermonde(z: Array) -> Array:
     """A row ``1, z_i, z_i z_j (i <= j)`` for each of the points ``z``, of shape (dim, n)."""
-    extended = jnp.concatenate([jnp.ones_like(z[:1]), z])
-    first, second = np.triu_indices(len(extended))
-    return (extended[first] * extended[second]).T
+    extended = jnp.concatenate([jnp.ones_like(z[:1]), z]).T
+    first, second = np.triu_indices(len(z) + 1)
+    return extended[:, first] * extended[:, second]
 
 
 def stationary_point(coefficients: Array, varied: Array) -> Array:

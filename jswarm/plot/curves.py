@@ -63,7 +63,7 @@ def convergence(
         log = _suits_log(np.concatenate([band.ravel() for _, _, band in curves]))
     ax.set_yscale("log" if log else "linear")
     ax.set_xlabel("iteration" if against == "iterations" else "evaluations")
-    ax.set_ylabel("best value" if optimum is None else "best value's gap to the optimum")
+    ax.set_ylabel("best value" if optimum is None else "gap to the optimum")
     ax.grid(alpha=0.25)
     if any(label for label, _, _ in curves):
         ax.legend(fontsize="small")

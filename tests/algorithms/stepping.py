@@ -9,7 +9,7 @@ import jswarm
 from jswarm.benchmarks import formulas
 from jswarm.parts import randomness
 
-DIM, SEEDS = 10, 12
+DIM = 10
 RANGES = {"sphere": 100, "rosenbrock": 2.048, "rastrigin": 5.12, "two_n_minima": 5}
 
 
@@ -26,8 +26,9 @@ def problem(name, shift=0.0, bounds=None):
 
 
 def sweep(algorithm, iterations):
+    seeds = 8 if hasattr(algorithm, "fit") else 32  # A model is dear, and its effects are large.
     with jax.enable_x64():
-        return jswarm.sweep(algorithm, SEEDS, iterations)[:]
+        return jswarm.sweep(algorithm, seeds, iterations)[:]
 
 
 def median(algorithm, iterations):

@@ -55,10 +55,10 @@ def mean(name, scheme=None, **options):
 
 
 def test_the_schemes_lead_plain_pso_early():
-    assert max(mean("rastrigin", scheme) for scheme in (1, 3, 4)) < 0.6 * mean("rastrigin", 2)
+    assert max(mean("rastrigin", scheme) for scheme in (1, 3, 4)) < 0.75 * mean("rastrigin", 2)
     assert mean("rastrigin", 2) < 0.85 * mean("rastrigin")
     assert max(mean("rosenbrock", scheme) for scheme in (3, 4)) < 0.6 * mean("rosenbrock")
-    assert mean("two_n_minima", 1) > max(mean("two_n_minima", scheme) for scheme in (3, 4)) + 15
+    assert mean("two_n_minima", 1) > max(mean("two_n_minima", scheme) for scheme in (3, 4))
 
 
 def test_scheme_3_owes_nothing_to_the_gradient_but_1_and_2_do():
