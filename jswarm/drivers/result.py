@@ -140,7 +140,7 @@ class Result:
         if np.ndim(self.status):
             fun = np.asarray(self.fun)
             low, middle, high = np.quantile(fun, [0, 0.5, 1], method="nearest")
-            lines = {
+            lines: dict[str, Any] = {
                 "runs": fun.shape,
                 "success": f"{np.sum(self.success)} of {fun.size}",
                 "fun": f"median {middle:.6g}, from {low:.6g} to {high:.6g}",
@@ -180,10 +180,10 @@ class _Verbatim(str):
 
 def _brief(tree: Any) -> str:
     def text(leaf: Any) -> str:
-        number = {"float_kind": lambda value: f"{value:.10g}"}
+        number: Any = {"float_kind": lambda value: f"{value:.10g}"}
         shown = np.array2string(
             np.asarray(leaf), 88, threshold=12, separator=", ", prefix=" " * 11, formatter=number
-        )  # type: ignore[call-overload]
+        )
         return _Verbatim(shown)
 
     return repr(jax.tree.map(text, tree))

@@ -1,5 +1,6 @@
 """Random keys and the factors of a velocity update, which are the dearest part of a PSO step."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,8 @@ from jax import Array
 
 from jswarm.pytree import is_key
 
-# On a CPU, JAX's default generator is a loop of many kernels. Philox is one, and a little faster
-# than this, but JAX 0.10 cannot compile it for more than one device.
-_GENERATOR = "threefry4x32"
+_VECTOR = 16  # Words left over from whole vectors would be hashed one at a time.
+_STRIDE = np.array([0x9E3779B9, 0], np.uint32)  # Odd, so no two steps of a run share a key.
 
 
 def key_words(key: Any) -> Array:
@@ -28,9 +28,9 @@ def key_words(key: Any) -> Array:
 
 
 def key_at(words: Array, index: Array | int) -> Array:
-    """The key of one step: the run's key and the step's number side by side, with no hashing."""
-    place = jnp.asarray(index).astype(jnp.uint32) * np.array([1, 0], np.uint32)
-    return jax.random.wrap_key_data(jnp.concatenate([words, place]), impl=_GENERATOR)
+    """The key of one step, of JAX's default kind. Threefry needs its keys only to differ."""
+    moved = words + jnp.asarray(index).astype(jnp.uint32) * _STRIDE
+    return jax.random.wrap_key_data(moved, impl="threefry2x32")  # type: ignore[no-any-return]
 
 
 def computed_once(compute: Callable[..., Any], *operands: Any) -> Any:
@@ -51,8 +51,20 @@ def computed_once(compute: Callable[..., Any], *operands: Any) -> Any:
 
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """Random 32-bit words."""
-    return computed_once(lambda key: jax.random.bits(key, shape, jnp.uint32), key)  # type: ignore[no-any-return]
+    """Random 32-bit words from a step's key, or from one that was split off it.
+
+    On a CPU, the four-word Threefry is one kernel, where JAX's default is a loop of many. Philox
+    is a little faster still, but JAX 0.10 cannot compile it for more than one device.
+    """
+
+    def draw(words: Array) -> Array:
+        # Never split such a key: XLA takes minutes to compile that.
+        wide = jax.random.wrap_key_data(jnp.pad(words, (0, 2)), impl="threefry4x32")
+        return jax.random.bits(wide, (size + -size % _VECTOR,), jnp.uint32)
+
+    size = math.prod(shape)
+    words: Array = computed_once(draw, jax.random.key_data(key))
+    return words[:size].reshape(shape)
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -112,9 +112,9 @@ def unpack_result(
 ) -> Result:
     """The stored result in NumPy. It has its state only if there is one ``like`` it."""
     fields = {field: archive.arrays.get(prefix + name) for name, field in _STORED.items()}
-    fields |= {_STORED[name]: fields[_STORED[name]].item() for name in about["numbers"]}
+    fields |= {_STORED[name]: archive.arrays[prefix + name].item() for name in about["numbers"]}
     if "status" in about["numbers"]:
-        fields["status"] = Status(fields["status"] or 0)
+        fields["status"] = Status(archive.arrays[prefix + "status"].item())
     x, state = _shaped(about["x"], f"{prefix}x", archive.arrays), None
     if like is not None:
         if about["state"] is not None:

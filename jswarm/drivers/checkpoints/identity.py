@@ -74,8 +74,8 @@ def _settings(item: Any) -> Mapping[Any, Any] | None:
 
 
 def _fields(item: Any) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(item)] if _is_record(item) else None
-    fields = {name: getattr(item, name) for name in names or getattr(item, "__dict__", ())}
+    names = [field.name for field in dataclasses.fields(item)] if _is_record(item) else []
+    fields = {name: getattr(item, name) for name in names} or dict(getattr(item, "__dict__", {}))
     return fields if is_installed(type(item).__module__) else fields | {"class": type(item)}
 
 

@@ -20,8 +20,9 @@ from jswarm.drivers.sweep.crew import Crew, Flight
 from jswarm.drivers.sweep.division import divide, fitted
 from jswarm.drivers.sweep.grid import Grid
 from jswarm.drivers.sweep.ledger import Keep, Ledger
-from jswarm.drivers.sweep.program import survey
+from jswarm.drivers.sweep.program import Programs
 from jswarm.drivers.sweep.seeds import Seeds
+from jswarm.drivers.sweep.survey import survey
 from jswarm.pytree import replace
 
 
@@ -34,8 +35,7 @@ class Campaign:
         self._grid, self._seeds, self._plan = grid, seeds, plan
         self._shape = *grid.shape, seeds.number
         self._shared = grid.variants, plan.rules
-        self._first_inputs = [each[0] for each in self._inputs(np.zeros(1, int))]
-        self._survey = survey(*self._shared, *self._first_inputs, seeds.kind)
+        self._survey = survey(self._shared, len(grid.shape), seeds)
         runs = math.prod(self._shape)
         self._ledger = Ledger(grid.first, plan, self._survey, runs, keep)
         division = divide(self._survey, runs, chunk, devices)
@@ -58,10 +58,8 @@ class Campaign:
 
     def _inputs(self, rows: Any) -> tuple[Any, Any]:
         """The cells' indices, shape (rows, axes), and the keys' words."""
-        places = np.zeros((len(rows), len(self._shape)), np.int64)
-        for axis, size in reversed(list(enumerate(self._shape))):
-            rows, places[:, axis] = np.divmod(rows, size)
-        return places[:, :-1].astype(np.int32), self._seeds.at(places[:, -1])
+        *cell, seed = np.unravel_index(rows, self._shape)
+        return np.array(cell, np.int32).reshape(len(cell), len(rows)).T, self._seeds.at(seed)
 
     def carry_out(self) -> Result:
         """Run whatever is unfinished."""
@@ -86,8 +84,7 @@ class Campaign:
         division = self._division
         calls = {id(call): call for each in self._grid.changed for call in host_calls(each)}
         with progress_bar(self._plan.progress) as show:
-            sizes = *map(len, self._first_inputs), division.width
-            programs = self._survey.programs(self._shared, *sizes, division.devices)
+            programs = Programs.of(self._survey, self._shared, division.width, division.devices)
             with held(list(calls.values())) as interrupted:
                 crew = Crew(
                     *(programs, self._shared, self._inputs, self._plan, division, self._ledger),

@@ -72,7 +72,7 @@ class Crew:
         self._queue.extend(flights)
         self._flights = len(flights)
         self.flying |= {int(f.rows[0]): f for f in flights if f.carry is not None}
-        precision = jax.config.jax_enable_x64  # A new thread would not inherit a local setting.
+        precision = jax.enable_x64.value  # A new thread would not inherit a local setting.
 
         def assist() -> None:
             with jax.enable_x64(precision):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jswarm import checks
-from jswarm.drivers.sweep.program import Survey
+from jswarm.drivers.sweep.survey import Survey
 from jswarm.parts import memory
 
 _CACHE_BYTES = 1 << 18  # A chunk's state should stay in a core's own cache.
@@ -69,7 +69,7 @@ def divide(survey: Survey, runs: int, chunk: Any, devices: Any) -> Division:
 
 def _checked(devices: Any) -> Sequence[Any]:
     if devices is None:
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         return [default] if isinstance(default, jax.Device) else jax.devices(default)
     found = list(devices) if hasattr(devices, "__iter__") else [devices]
     if not found or not all(isinstance(device, jax.Device) for device in found):
@@ -86,7 +86,7 @@ def _run_bytes(survey: Survey) -> int:
 
 
 def _cpu_width(survey: Survey, runs: int) -> int:
-    most = 2 ** int(math.log2(max(_CACHE_BYTES // _run_bytes(survey), 1)))
+    most: int = 2 ** int(math.log2(max(_CACHE_BYTES // _run_bytes(survey), 1)))
     if runs >= _CHUNKS * most:  # All large sweeps share a program.
         return most
     least = min(-(-_LEAST_WORK // survey.footprint.work), most)

@@ -199,7 +199,7 @@ def _like(old: Any, name: str, value: Any) -> Any:
 
 
 def _is_whole(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and value >= 0
+    return isinstance(value, int | np.integer) and bool(value >= 0)
 
 
 def _with_bounds(problem: Problem, bounds: Any) -> Problem:

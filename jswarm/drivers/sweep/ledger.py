@@ -1,6 +1,5 @@
 """A sweep's results in the host's memory, filled in chunk by chunk, with a row for each run."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,16 +9,16 @@ import numpy as np
 from jswarm.drivers.keys import as_words, from_words
 from jswarm.drivers.loop import shown
 from jswarm.drivers.pacing import Plan
-from jswarm.drivers.protocol import frame_of
+from jswarm.drivers.protocol import frame_of, maximizes
 from jswarm.drivers.result import Result, conclude, first_counts
 from jswarm.drivers.stopping import Status
-from jswarm.drivers.sweep.division import require
-from jswarm.drivers.sweep.program import Survey
+from jswarm.drivers.sweep.series import Series, empty, missing
+from jswarm.drivers.sweep.survey import Survey
 from jswarm.pytree import replace
 
 _SMALL_STATES = 1 << 28
-_ALIGNMENT = 64  # JAX takes over an array so aligned without copying it.
 _FIRST_GUESS = 256
+_BOOKKEEPING = 32  # Bytes for each run.
 
 
 class Keep(NamedTuple):
@@ -27,67 +26,6 @@ class Keep(NamedTuple):
 
     stride: int | None
     states: bool | None
-
-
-def _empty(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Zeros that take no memory until they are written to."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < 1 << 16:
-        return np.zeros(shape, dtype)
-    block = np.zeros(size + _ALIGNMENT, np.uint8)
-    offset = -block.ctypes.data % _ALIGNMENT
-    return block[offset : offset + size].view(dtype).reshape(shape)
-
-
-def _missing(array: Any) -> Any:
-    return np.nan if array.dtype.kind == "f" else 0
-
-
-class _Series:
-    """A value every ``stride`` steps, for each run. After a run's end it repeats the last.
-
-    With ``offset=1`` there is one before the first step too.
-    """
-
-    def __init__(
-        self, name: str, like: Any, stride: int, offset: int, plan: Plan, steps: int
-    ) -> None:
-        self.name, self.stride, self.offset = name, stride, offset
-        self._most = math.inf if plan.iterations is None else self.length(plan.iterations)
-        self.data = np.zeros((0, 0, *like.shape[1:]), like.dtype)
-        self.expected = int(self.length(steps))
-
-    def length(self, steps: Any) -> Any:
-        """The columns of a run that has ended after so many steps."""
-        return -(-steps // self.stride) + self.offset
-
-    def size(self, runs: int, columns: int) -> int:
-        return runs * columns * math.prod(self.data.shape[2:]) * int(self.data.itemsize)
-
-    def reserve(self, runs: int, columns: int) -> None:
-        old = self.data
-        if columns > old.shape[1] or runs > len(old):
-            if len(old):
-                columns = int(min(max(columns, 2 * old.shape[1]), self._most))
-                require({self.name: self.size(runs, columns + old.shape[1])})
-            self.data = _empty((runs, columns, *old.shape[2:]), old.dtype)
-            self.data[: len(old), : old.shape[1]] = old
-
-    def put(self, rows: Any, column: int, values: Any) -> None:
-        end = column + values.shape[1]
-        if end <= self._most:
-            self.reserve(len(self.data), end)
-            self.data[rows, column:end] = values
-
-    def whole(self, steps: Any, columns: int) -> Any:
-        """The first columns, filled up for runs that made fewer steps; -1 means not begun."""
-        self.reserve(len(steps), columns)
-        lengths = np.where(steps < 0, 0, np.maximum(self.length(steps), 1))
-        for length in np.unique(lengths[lengths < columns]):
-            rows = np.flatnonzero(lengths == length)
-            last = self.data[rows, length - 1, None] if length else _missing(self.data)
-            self.data[rows, length:columns] = last
-        return self.data[:, :columns]
 
 
 class Ledger:
@@ -102,38 +40,35 @@ class Ledger:
         self._algorithm, self._rules, self._survey, self._runs = algorithm, plan.rules, survey, runs
         small = runs * survey.state_bytes <= _SMALL_STATES
         self.keeps_states = small if keep.states is None else keep.states
-        state = survey.blank_state
-        self._blank = self._rows(state, np.zeros(1, np.int32), 0)
-        self._blank_first = first_counts(state)
         steps, self._series = _expected_steps(algorithm, plan), {}
         if keep.stride:
-            like = shown(algorithm, state)
-            self._series["history"] = _Series("history", like, keep.stride, 0, plan, steps)
+            like = survey.row.fields.fun
+            self._series["history"] = Series("history", like, keep.stride, 0, plan, steps)
         if plan.record:
-            like = frame_of(state)
-            self._series["positions"] = _Series("positions", like, plan.record, 1, plan, steps)
+            like = frame_of(survey.row.fields.state)
+            self._series["positions"] = Series("positions", like, plan.record, 1, plan, steps)
 
     @property
     def sizes(self) -> dict[str, int]:
         """The bytes that each part will take."""
-        fields = jax.tree.leaves((replace(self._blank, state=None), self._blank_first))
-        sizes = {"best points and values": self._runs * (32 + sum(f.nbytes for f in fields))}
+        sizes = {"best points and values": self._runs * (self._survey.row.size + _BOOKKEEPING)}
         sizes["states"] = self._runs * self._survey.state_bytes * self.keeps_states
         return sizes | {name: s.size(self._runs, s.expected) for name, s in self._series.items()}
 
     def open(self) -> None:
         """Allocate."""
+        fields, first, _ = self._survey.row
+        fields = replace(self._kept(fields), _maximize=maximizes(self._algorithm))
+        self._fields: Result
         self._fields, self._first = jax.tree.map(
-            lambda row: _empty((self._runs, *row.shape[1:]), row.dtype),
-            (self._blank, self._blank_first),
+            lambda row: empty((self._runs, *row.shape[1:]), row.dtype), (fields, first)
         )
         self.steps, self.finished = np.full(self._runs, -1), np.zeros(self._runs, bool)
         for series in self._series.values():
             series.reserve(self._runs, series.expected)
 
-    def _rows(self, state: Any, status: Any, steps: Any) -> Result:
-        found = conclude(self._algorithm, self._rules, state, status, None, steps)
-        return found if self.keeps_states else replace(found, state=None)
+    def _kept(self, result: Result) -> Result:
+        return result if self.keeps_states else replace(result, state=None)
 
     def begin(self, rows: Any, state: Any) -> None:
         """Note the first states of some runs. Lanes beyond the rows are padding, here and below."""
@@ -160,7 +95,8 @@ class Ledger:
         state, status = _trimmed((carry.state, carry.status), rows)
         going, steps = status == Status.RUNNING, int(self.steps[rows[0]])
         status = np.where(going, np.int32(reason), status)
-        _assign(self._fields, rows, self._rows(state, status, self._fields.nit[rows]))
+        found = conclude(self._algorithm, self._rules, state, status, None, self._fields.nit[rows])
+        _assign(self._fields, rows, self._kept(found))
         for name, series in self._series.items():
             if steps % series.stride or not steps:
                 last = shown(self._algorithm, state) if name == "history" else frame_of(state)
@@ -172,7 +108,7 @@ class Ledger:
             for array in jax.tree.leaves(
                 (self._fields.x, self._fields.fun, self._fields.violation)
             ):
-                array[waiting] = _missing(array)
+                array[waiting] = missing(array)
             self._fields.status[waiting] = reason
 
     def result(self, last: bool = True) -> Result:

@@ -1,6 +1,5 @@
 """A sweep's compiled programs, spread over this process's devices, and kept for later calls."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,66 +8,12 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jswarm.drivers import loop
-from jswarm.drivers.keys import kind_of
-from jswarm.drivers.stopping import Rules
 from jswarm.drivers.sweep import lanes, sums
-from jswarm.drivers.sweep.grid import Variants
-from jswarm.drivers.tuning import KNOWN_JAX, Footprint, quick_to_compile, quick_to_run, size_of
-from jswarm.pytree import is_key, pytree, static
+from jswarm.drivers.sweep.survey import Shared, Survey
+from jswarm.drivers.tuning import KNOWN_JAX, quick_to_compile, quick_to_run
 
 _HISTORY_ENTRIES = 16_384  # Of all lanes together, in one call.
 _PLACED_BYTES = 1 << 16  # A smaller NumPy array is passed faster than it is placed.
-
-
-class Survey:
-    """What tracing one run has shown, and the programs made for it so far.
-
-    Attributes:
-        carry: One run's, with shapes for leaves.
-        blank_state: A batch of one state in NumPy, all zeros.
-        key_kinds: For each leaf of its state, the generator if it is a typed key.
-    """
-
-    def __init__(
-        self, variants: Variants, rules: Rules | None, cell: Any, words: Any, kind: str
-    ) -> None:
-        algorithm = variants.algorithm(variants.varying(cell))
-        carry = loop.start(algorithm, rules, jax.random.wrap_key_data(words, impl=kind))
-        self.key_kinds = [kind_of(leaf) for leaf in jax.tree.leaves(carry.state)]
-        self.carry = jax.eval_shape(lambda: carry)
-        self.kind = kind
-        words_only = jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, carry.state)
-        self.blank_state = jax.tree.map(
-            lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), (1, *leaf.shape)),
-            jax.eval_shape(lambda: words_only),
-        )
-        self.footprint = Footprint.of(loop.step.trace(algorithm, carry.state).jaxpr.jaxpr)
-        self.state_bytes = size_of(self.carry.state)
-        self._programs: dict[Any, Programs] = {}
-
-    def programs(
-        self, shared: Any, axes: int, words: int, width: int, devices: Sequence[Any]
-    ) -> "Programs":
-        """The programs that run ``width`` runs on each device."""
-        key = width, *devices
-        if key not in self._programs:
-            self._programs[key] = Programs(self, shared, axes, words, width, devices)
-        return self._programs[key]
-
-
-@pytree
-class _Found:
-    survey: Survey = static()
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _surveyed(variants: Variants, rules: Rules | None, cell: Any, words: Any, kind: str) -> _Found:
-    return _Found(Survey(variants, rules, cell, words, kind))
-
-
-def survey(variants: Variants, rules: Rules | None, cell: Any, words: Any, kind: str) -> Survey:
-    """The same ``Survey`` for as long as ``jit`` would reuse a program, whose cache holds it."""
-    return _surveyed(variants, rules, cell, words, kind).survey  # type: ignore[no-any-return]
 
 
 class Programs:
@@ -81,9 +26,15 @@ class Programs:
         stretch: The steps of a call that took about the right time last.
     """
 
-    def __init__(
-        self, survey: Survey, shared: Any, axes: int, words: int, width: int, devices: Sequence[Any]
-    ) -> None:
+    @staticmethod
+    def of(survey: Survey, shared: Any, width: int, devices: Sequence[Any]) -> "Programs":
+        """Those that run ``width`` runs on each device."""
+        key = width, *devices
+        if key not in survey.programs:
+            survey.programs[key] = Programs(survey, shared, width, devices)
+        return survey.programs[key]  # type: ignore[no-any-return]
+
+    def __init__(self, survey: Survey, shared: Any, width: int, devices: Sequence[Any]) -> None:
         self.capacity = min(max(_HISTORY_ENTRIES // width, 16), loop.CAPACITY)
         self.stretch = 1
         mesh = Mesh(np.array(devices), ("runs",), axis_types=(AxisType.Auto,))
@@ -100,28 +51,21 @@ class Programs:
             placed = {"in_shardings": tuple(map(sharding, specs)), "out_shardings": sharding(split)}
             return jax.jit(function, **placed).lower(*like).compile(options)
 
-        def start(shared: Any, cells: Any, words: Any) -> Any:
+        def start(shared: Shared, cells: Any, words: Any) -> Any:
             return lanes.start(*shared, cells, words, survey.kind)
 
-        def advance(shared: Any, cells: Any, carry: Any, steps: Any) -> Any:
+        def advance(shared: Shared, cells: Any, carry: Any, steps: Any) -> Any:
             return lanes.advance(*shared, cells, carry, steps, self.capacity, step)
 
         self._whole, self._split = sharding(whole), sharding(split)
         platform, runs = devices[0].platform, width * len(devices)
         step = sums.step if platform == "cpu" and KNOWN_JAX else loop.step
-        shared, cells = self.place(shared), np.zeros((runs, axes), np.int32)
-        keys = np.zeros((runs, words), np.uint32)
-        brief, tuned = (
-            quick_to_compile(platform),
-            quick_to_run(platform, survey.footprint.short_sums),
-        )
+        shared, brief = self.place(shared), quick_to_compile(platform)
+        cells, keys = (np.zeros((runs, *like.shape), like.dtype) for like in survey.inputs)
         self.start = compiled(start, (whole, split, split), brief, shared, cells, keys)
-        self.advance = compiled(
-            advance,
-            (whole, split, split, whole),
-            brief if survey.footprint.calls_host else tuned,
-            *(shared, cells, self.start.out_info, np.int32(0)),
-        )
+        footprint, operands = survey.footprint, (shared, cells, self.start.out_info, np.int32(0))
+        tuned = brief if footprint.calls_host else quick_to_run(platform, footprint.short_sums)
+        self.advance = compiled(advance, (whole, split, split, whole), tuned, *operands)
 
     def place(self, shared: Any) -> Any:
         """What all runs share, moved to the devices once, not at every call."""

@@ -33,7 +33,11 @@ class Seeds(NamedTuple):
             if given.dtype == np.uint32 and given.shape[1:] == (2,):
                 return Seeds(len(given), given, _DEFAULT)
             # Two such words are one key of the older kind, not two seeds.
-            if given.ndim == 1 and given.min() >= 0 and (given.dtype, len(given)) != ("uint32", 2):
+            if (
+                given.ndim == 1
+                and given.min() >= 0
+                and (given.dtype.name, len(given)) != ("uint32", 2)
+            ):
                 return Seeds(len(given), _words_of(given), _DEFAULT)
         raise TypeError(
             "seeds must be a count, a list of whole numbers, or an array of keys as from "

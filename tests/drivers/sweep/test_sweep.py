@@ -102,8 +102,8 @@ def test_working_memory_does_not_grow_with_the_seeds():
             tracemalloc.stop()
 
     peak(6)
-    # A state has 370 bytes. The result's own row has 70.
-    assert (peak(660) - peak(60)) / 600 < 200
+    # A state has 370 bytes. The result's own row, with the sweep's notes on it, has about 200.
+    assert (peak(660) - peak(60)) / 600 < 300
 
 
 @pytest.mark.parametrize(
