@@ -171,5 +171,5 @@ def execute(arguments: argparse.Namespace) -> int:
             if arguments.output is not None:
                 jswarm.tsp.save_tour(arguments.output, result.x, instance)
             if arguments.plot is not None:
-                _figure(instance, result.x).savefig(arguments.plot)
+                _figure(instance, result.x).savefig(arguments.plot, bbox_inches="tight")
     return output.exit_code(result)

@@ -59,7 +59,9 @@ def tour(
     ax.set(xlabel="longitude" if globe else "x", ylabel="latitude" if globe else "y")
     # Away from the equator a degree of longitude is shorter.
     middle = np.clip((points[:, 1].min() + points[:, 1].max()) / 2, -75, 75)
-    ax.set_aspect(1 / np.cos(np.radians(middle)) if globe else 1, adjustable="datalim")
+    world = globe and np.ptp(points[:, 1]) > 60  # Filling the axes would show latitudes past 90.
+    aspect = 1 / np.cos(np.radians(middle)) if globe else 1
+    ax.set_aspect(aspect, adjustable="box" if world else "datalim")
     return ax
 
 

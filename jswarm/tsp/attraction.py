@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jswarm.tsp.graph import Graph
 from jswarm.tsp.ring import Draft, Pending, Ring
-from jswarm.tsp.scalar import choose, get, one_kernel, put, repeat, wrap
+from jswarm.tsp.scalar import choose, get, put, repeat, wrap
 
 _WALKS = 8
 _MIXER = 1_640_531_527  # Odd, with well-spread bits: the top of a product is a cheap hash.
@@ -30,7 +30,6 @@ _Merging = tuple[_Wiring, Pending, Ring, Array]
 _Arrays = tuple[Array, ...]
 
 
-@one_kernel
 def attract(graph: Graph, neighbours: Array, draft: Draft, guide: Ring, words: Array) -> Draft:
     """Swap a random alternating cycle of the draft's own edges for the guide's.
 
@@ -116,7 +115,7 @@ def _walk(
     """Cut an own edge and join one of the guide's in turn, until a node is reached again.
 
     Return the wiring and the socket that was cut at that node. Only if that is `first` has the
-    walk closed. Its choices depend on the node, so a walk from that socket tends to repeat the loop.
+    walk closed. Choices depend on the node, so a walk from that socket tends to repeat the loop.
     """
 
     def exchange(carry: tuple[_Wiring, Array, Array, Array]) -> tuple[_Wiring, Array, Array, Array]:

@@ -11,7 +11,7 @@ from jswarm.tsp.text import FileError, Lines, legible, quoted
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 200
 _SPACES = " '\u2019\u00a0\u202f\u2009"
-_SIGNS = str.maketrans("\u2212\u2013", "--")
+_SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0e", "---.")
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -55,13 +55,14 @@ def split_rows(lines: Lines) -> tuple[str, Iterator[Row]]:
         if filled == _SAMPLE:
             break
 
-    def merit(delimiter: str) -> tuple[int, float]:
+    def merit(delimiter: str) -> tuple[int, float, int]:
         try:
             rows = list(_rows(head, delimiter, strict=False))
         except FileError:
-            return 0, 0
+            return 0, 0, 0
         counts = [(sum(map(is_numeric, row.cells)), len(row.cells)) for row in rows]
-        return sum(n >= 2 for n, _ in counts), sum(n / cells for n, cells in counts if cells > 1)
+        density = sum(n / cells for n, cells in counts if cells > 1)
+        return sum(n >= 2 for n, _ in counts), density, sum(cells > 1 for _, cells in counts)
 
     delimiter = max(_DELIMITERS, key=merit)
     texts = itertools.chain(head, (text for _, text in lines))

@@ -86,7 +86,7 @@ def _cities(rows: list[Row], columns: Columns) -> list[Row]:
 
     def is_remark(row: Row) -> bool:
         numbers = (cells.is_numeric(row.cell(column)) for column in columns.coordinates)
-        return row.cells[0].startswith("#") and not any(numbers)
+        return row.cells[0].startswith(("#", "```")) and not any(numbers)
 
     rows = [r for r in rows if not (header and r.cells == header.cells) and not is_remark(r)]
     if not rows:
@@ -114,18 +114,14 @@ def _coordinates(rows: list[Row], columns: Columns, decimal: str, *, angles: boo
         label = quoted(columns.header.cell(column)) if columns.header else column + 1
         if not cell:
             raise FileError(f"column {label} is empty in {quoted(' '.join(row.cells))}", row.line)
-        hint = ""
-        if (
-            cells.angle(cell) is not None
-            and not angles
-            and cells.number(cell, ",") is None
-            and cells.number(cell, ".") is None
-        ):
-            hint = "; for degrees, give metric='great_circle' (--metric great_circle)"
-        elif cells.is_numeric(cell) and not angles:
-            hint = f" with the decimal mark {decimal!r}"
-        kind = "in degrees along that axis" if angles else "a number"
-        raise FileError(f"{quoted(cell)} in column {label} is not {kind}{hint}", row.line)
+        expected = {"NS": "a latitude", "EW": "a longitude"}.get(hemispheres if angles else "")
+        if expected is None:
+            expected = "a number"
+            if any(cells.number(cell, mark) is not None for mark in {".", ","} - {decimal}):
+                expected += f" with the decimal mark {decimal!r}"
+            elif cells.angle(cell) is not None:
+                expected += "; for degrees, give metric='great_circle' (--metric great_circle)"
+        raise FileError(f"{quoted(cell)} in column {label} is not {expected}", row.line)
 
     sides = ("EW", "NS", "") if columns.globe is False else ("NS", "EW", "")
     axes = list(zip(columns.coordinates, sides, strict=False))

@@ -1,6 +1,5 @@
 """Which columns of a city list hold the coordinates and the names."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ _WORDS = {
     "y": "y ycoord northing",
     "z": "z zcoord",
 }
-_NAME_WORDS = ("name", "city", "town", "place", "label", "stop", "location", "address", "id")
+_NAME_WORDS = ("name", "city", "town", "place", "label", "stop", "location", "address")
 _HEAD = 50  # The header is among this many rows.
 _ADVICE = "name them in a header (x, y or latitude, longitude) or with columns= (--columns)"
 
@@ -43,7 +42,7 @@ class Columns(NamedTuple):
 def find_columns(rows: list[Row], chosen: Choice | None) -> Columns:
     """Find the coordinates: those `chosen`, else those that a header names, else the numbers."""
     for index, row in enumerate(rows[:_HEAD]):
-        if sum(map(is_numeric, row.cells)) >= 2 and len(row.cells) >= 2 and _is_data(rows, index):
+        if sum(map(is_numeric, row.cells)) >= 2 and _is_data(rows, index):
             break
         header = _without_hash(row)
         if coordinates := _named(header) if chosen is None else _chosen(header, chosen):
@@ -64,25 +63,31 @@ def find_columns(rows: list[Row], chosen: Choice | None) -> Columns:
         if not any(
             re.match(r"[-+]?\.?\d|(nan|n/?a|null|#.*|-)$", label.lower()) for label in labels
         ):
+            if chosen is None and any(map(_meaning, labels)):
+                cause = f"{quoted(labels[0])} and {quoted(labels[1])} are not a pair of coordinates"
+                raise FileError(f"{cause}; {_ADVICE}", rows[first - 1].line)
             return _headed(rows[first - 1], first, coordinates)
         first -= 1  # A damaged city, which must not pass for a header.
     return Columns(None, first, coordinates, None)
 
 
 def name_column(rows: list[Row], columns: Columns) -> int | None:
-    """Return the column of names: one that is called so, else the first of text."""
+    """Return the column of names: one that is called so, else the most varied text, else an id."""
     width = max(len(row.cells) for row in rows)
     others = [column for column in range(width) if column not in columns.coordinates]
-    if columns.header is not None:
-        for word, column in itertools.product(_NAME_WORDS[:-1], others):
-            if word in (words := _words(columns.header.cell(column))) and "id" not in words:
+    labels = {c: _words(columns.header.cell(c)) if columns.header else [] for c in others}
+    for word in _NAME_WORDS:
+        for column, words in labels.items():
+            if word in words and "id" not in words:
                 return column
-    for column in others:
-        if any(row.cell(column) and not is_numeric(row.cell(column)) for row in rows):
-            return column
-    if columns.header is None:
-        return None
-    return next((c for c in others if _NAME_WORDS[-1] in _words(columns.header.cell(c))), None)
+    texts = {
+        c: sum(not is_numeric(t) for t in {row.cell(c) for row in rows} - {""}) for c in others
+    }
+    varied = max(texts, key=texts.__getitem__, default=None)
+    if varied is not None and 2 * texts[varied] > len(rows):
+        return varied
+    ids = (column for column, words in labels.items() if "id" in words)
+    return next(ids, varied if varied is not None and texts[varied] else None)
 
 
 def _is_data(rows: list[Row], index: int) -> bool:

@@ -9,11 +9,12 @@ is tried.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jswarm.tsp.graph import Graph
 from jswarm.tsp.ring import Draft, Ring, reconnect
-from jswarm.tsp.scalar import choose, get, one_kernel, wrap
+from jswarm.tsp.scalar import choose, get, wrap
 
 
 class _Move(NamedTuple):
@@ -25,7 +26,6 @@ class _Move(NamedTuple):
     turned: Array  # One bit for each segment.
 
 
-@one_kernel
 def descend(graph: Graph, neighbours: Array, draft: Draft) -> Draft:
     """Make improving moves until none starts at a pending node."""
     size = graph.nodes
@@ -84,7 +84,7 @@ def _search(
 ) -> _Move:
     size, width = graph.nodes, neighbours.shape[2]
     symmetric = graph.symmetric
-    margin = 1 - 8 * jnp.finfo(graph.floor.dtype).eps
+    margin = 1 - 8 * np.finfo(graph.floor.dtype).eps
 
     def cost(a: Array, b: Array) -> Array:
         if symmetric:

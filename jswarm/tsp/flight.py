@@ -2,20 +2,19 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from jswarm.tsp.attraction import attract
 from jswarm.tsp.descent import descend
 from jswarm.tsp.graph import Graph
 from jswarm.tsp.kick import kick
 from jswarm.tsp.ring import Draft, Pending, Ring
-from jswarm.tsp.scalar import choose, get, one_kernel, repeat
+from jswarm.tsp.scalar import choose, get, in_turn, one_kernel, repeat, row
 
 _BATCH = 32  # The nodes of a new tour that one move searches from. It keeps steps short.
 
 
-# In lockstep, each write would copy whole arrays, so under vmap the calls run in turn.
-@sequential_vmap
+@in_turn
+@one_kernel
 def fly(
     graph: Graph,
     neighbours: Array,
@@ -39,9 +38,6 @@ def fly(
     Returns:
         The order of the nodes, and what is left of `unsearched`.
     """
-
-    def row(table: Array, index: Array) -> Array:
-        return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
     def ring_of(index: Array) -> Ring:
         return Ring(row(swarm.order, index), row(swarm.place, index))
@@ -68,7 +64,6 @@ def fly(
     return ring.order, unsearched
 
 
-@one_kernel
 def _search_on(draft: Draft, unsearched: Array) -> Draft:
     count = jnp.minimum(unsearched, _BATCH)
     return draft._replace(
@@ -76,7 +71,7 @@ def _search_on(draft: Draft, unsearched: Array) -> Draft:
     )
 
 
-@sequential_vmap
+@in_turn
 @one_kernel
 def nearest_neighbour_tour(graph: Graph, neighbours: Array, word: Array) -> Array:
     """Return a tour that goes on to the nearest new city each time, from a random one."""
@@ -100,7 +95,7 @@ def nearest_neighbour_tour(graph: Graph, neighbours: Array, word: Array) -> Arra
 
         def taken(rank: Array) -> Array:
             at = get(ring.place, get(neighbours, 0, here, rank))
-            return (rank < width) & ((at <= index) | (at >= stop))
+            return jnp.logical_and(rank < width, (at <= index) | (at >= stop))
 
         def compare(offset: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             at = index + 1 + offset

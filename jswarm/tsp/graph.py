@@ -64,9 +64,12 @@ class Graph:
         gaps = [abs(get(self.table, a, axis) - get(self.table, b, axis)) for axis in axes]
         return jnp.asarray(METRICS[self.metric].measure(jnp, gaps))
 
-    @jax.jit
     def cost(self, a: Index, b: Index) -> Array:
         """Return what the search pays to go from node `a` to node `b`."""
+        return self._cost(a, b)  # type: ignore[no-any-return]
+
+    @jax.jit  # Traced once for all its uses.
+    def _cost(self, a: Index, b: Index) -> Array:
         cost = self.distance(a, b)
         if self.metric is None:
             cost = jnp.minimum(cost - self.floor, self.ceiling)

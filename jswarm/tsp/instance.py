@@ -281,7 +281,7 @@ def off_the_globe(coordinates: Floats) -> tuple[int, str] | None:
 
 
 def _table(argument: str, values: Any, *, matrix: bool) -> Floats:
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1):
+    if hasattr(values, "__len__") and getattr(values, "ndim", None) != 0:
         check_size(len(values), matrix=matrix)
     try:
         table = np.array(values, dtype=np.float64)

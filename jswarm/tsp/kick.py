@@ -5,14 +5,13 @@ from jax import Array, lax
 
 from jswarm.tsp.graph import Graph
 from jswarm.tsp.ring import Draft, reconnect
-from jswarm.tsp.scalar import choose, get, one_kernel, repeat
+from jswarm.tsp.scalar import choose, get, repeat
 
 KICK_WORDS = 6
 _STRIDES = 4
 _LONGEST_STRETCH = 128
 
 
-@one_kernel
 def kick(graph: Graph, neighbours: Array, draft: Draft, words: Array) -> Draft:
     """Make a double bridge, A B C D to A D C B, which no sequential move undoes.
 

@@ -1,5 +1,6 @@
 """A swarm of locally optimal tours that pass edges to each other."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -104,9 +105,8 @@ class MemeticPSO:
     def _new_tours(self, words: Array) -> Array:
         if self.graph.cities == 1:
             return jnp.zeros((self.particles, 1), jnp.int32)
-        return lax.map(
-            lambda word: nearest_neighbour_tour(self.graph, self.neighbour_lists, word), words
-        )  # type: ignore[no-any-return]
+        build = functools.partial(nearest_neighbour_tour, self.graph, self.neighbour_lists)
+        return lax.map(build, words)  # type: ignore[no-any-return]
 
     def _collapsed(self, flock: Flock) -> Array:
         crowd = (flock.cost[:, None] == flock.cost[None, :]).sum(axis=1).max()

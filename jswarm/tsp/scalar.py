@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Index = Array | int
@@ -54,13 +55,24 @@ def repeat(count: Index, body: Callable[[Array, T], T], carry: T) -> T:
     )[1]
 
 
+def row(table: Array, index: Array) -> Array:
+    """Read one row."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """Under ``vmap``, make the calls one by one. In lockstep each write would copy whole arrays."""
+    return sequential_vmap(function)  # type: ignore[no-any-return]
+
+
 def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Have XLA compile a function, with all its loops, into one native routine on a CPU.
 
     By default each scalar operation is dispatched separately, at many times the cost of its work.
     XLA fuses small loops itself and marks them with the attribute used here. It changes no result,
     and other devices never see it. The function must not sort, scatter or draw random numbers.
-    Compile time grows with a kernel's size times the depth of its loops, so keep both small.
+    Keep a loop and the saved copy that it may fall back on inside one routine: across the call,
+    XLA's optional region analysis has been seen to drop a copy that was needed.
     """
 
     @jax.jit
@@ -75,7 +87,9 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.unflatten(jax.tree.structure(result), [first, *rest])
 
     def marked(*arguments: Any) -> Any:
-        first, *rest = jax.tree.leaves(result := compiled(*arguments))
+        # A constant would be folded into the routine, and its argument then be ignored.
+        result = compiled(*lax.optimization_barrier(arguments))
+        first, *rest = jax.tree.leaves(result)
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(jax.tree.structure(result), [first, *rest])
 
@@ -83,4 +97,4 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     def dispatch(*arguments: Any) -> Any:
         return lax.platform_dependent(*arguments, cpu=marked, default=compiled)
 
-    return dispatch  # type: ignore[no-any-return]
+    return dispatch

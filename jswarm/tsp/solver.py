@@ -141,7 +141,7 @@ def _configure(
     return make(instance, **given)
 
 
-def _effort(algorithm: Any, *, limited: bool) -> dict[str, int]:
+def _effort(algorithm: Any, *, limited: bool) -> dict[str, Any]:
     """Return when to give up, in iterations. A user's own limit leaves only a long patience."""
     if not isinstance(algorithm, MemeticPSO):
         horizon = _PAPER_ITERATIONS if algorithm.cooling is None else algorithm.cooling.horizon

@@ -19,11 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from jswarm import checks
 from jswarm.pytree import is_traced, namespace
-from jswarm.tsp.scalar import Index, get, one_kernel, put, repeat
+from jswarm.tsp.scalar import Index, get, in_turn, one_kernel, put, repeat
 
 __all__ = ["apply", "difference", "join", "scale"]
 
@@ -121,9 +120,9 @@ def apply(x: Any, sequence: Any) -> Array:
     if x.ndim != 1:
         raise ValueError(f"x must be one permutation, got shape {x.shape}")
 
-    if not is_traced(sequence) and not ((0 <= sequence) & (sequence < len(x))).all():
+    if not is_traced(sequence) and not ((sequence >= 0) & (sequence < len(x))).all():
         raise ValueError(f"swaps must name positions from 0 to {len(x) - 1}")
-    return _applied(x, sequence) if len(sequence) else jnp.asarray(x)  # type: ignore[no-any-return]
+    return _applied(x, sequence) if len(sequence) else jnp.asarray(x)
 
 
 @jax.jit
@@ -144,7 +143,7 @@ def _swap_all(x: Array, sequence: Array) -> Array:
 
 def _in_one_piece(loop: Callable[..., Array], *arguments: Array) -> Array:
     """Run a loop as native code on a CPU, even under vmap; elsewhere a batch runs in lockstep."""
-    return lax.platform_dependent(*arguments, cpu=sequential_vmap(one_kernel(loop)), default=loop)  # type: ignore[no-any-return]
+    return lax.platform_dependent(*arguments, cpu=in_turn(one_kernel(loop)), default=loop)  # type: ignore[no-any-return]
 
 
 def _sequence(sequence: Any) -> Any:

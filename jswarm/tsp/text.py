@@ -87,11 +87,7 @@ def _lines(text: io.TextIOWrapper) -> Lines:
             raise FileError(f"the line is longer than {_LONGEST_LINE:,} characters", number)
         if "\0" in line:
             raise FileError("a zero byte: the file is damaged or is not text", number)
-        yield number, (line if line.isascii() and "\x1a" not in line else _visible(line))
-
-
-def _visible(line: str) -> str:
-    return line.translate(_INVISIBLE)
+        yield number, line if line.isascii() and "\x1a" not in line else line.translate(_INVISIBLE)
 
 
 def legible(text: str) -> tuple[str, bool]:
@@ -102,6 +98,8 @@ def legible(text: str) -> tuple[str, bool]:
     """
     if not _UNDECODED.search(text):
         return text, False
+    if not _UNDECODED.sub("", text).isascii():  # UTF-8 with stray bytes.
+        return _UNDECODED.sub(lambda byte: legible(byte[0])[0], text), True
     raw = text.encode("utf-8", "surrogateescape")
     western = raw.decode("cp1252", "replace")
     doubt = western != raw.decode("cp1250", "replace") or re.search(rb"[\x80-\xff]{3}", raw)
