@@ -1,7 +1,7 @@
 """Descents that share a batch: several side by side with gradients, or one with differences.
 
-A descent that has ended fills its share of the batch with uniform points and starts again from
-the best of them. The first descent is the one that a stage starts and waits for.
+A descent that has ended fills its share of the batch with new starts and goes on from the
+best of them. The first descent is the one that a stage starts and waits for.
 """
 
 from typing import Any, NamedTuple
@@ -17,12 +17,12 @@ from jswarm.parts.differences import Stencil
 from jswarm.parts.draws import Draws
 from jswarm.parts.matrices import MOST_DENSE
 from jswarm.parts.space import Space
+from jswarm.parts.starts import new_starts
 from jswarm.problems import points as ranking
 from jswarm.problems.points import Points
 
 _RUNGS = 4
 _FIRST_STRIDE = 0.1
-_LEAP = 3.0
 # Side by side, some descents are quick to give up and some crawl on through flat valleys.
 _HOPES = 1e-2, 1e-3, 1e-2, 1e-5, 1e-2, 1e-2, 1e-3, 1e-4, 1e-2
 
@@ -73,22 +73,8 @@ class Descents(NamedTuple):
         return self._replace(lanes=lanes, cursor=jax.tree.map(jnp.zeros_like, self.cursor))
 
     def starts(self, best: Points, space: Space, draws: Draws) -> Array:
-        """The points from which ended descents start again, shape (dim, descents, points).
-
-        Descents take three roles in turn. The first gets uniform points. The second hops: it
-        draws about half of the best point's coordinates afresh. The third is drawn towards and
-        past the best point, like a particle, which leaps along a valley that holds them both.
-        These two get no choice of points, as the best would be the one that changes least.
-        """
-        dim, particles = draws.uniform.shape
-        shape = dim, len(self.lanes.live), particles // len(self.lanes.live)
-        sample = space.at(draws.uniform).reshape(shape)
-        kept = draws.coin.reshape(shape)[..., :1]
-        hop = jnp.where(kept, best.position[:, None, None], sample[..., :1])
-        own, share = self.lanes.point.position.T[..., None], draws.each(0).reshape(1, *shape[1:])
-        leap = own + _LEAP * share[..., :1] * (best.position[:, None, None] - own)
-        role = np.arange(shape[1])[None, :, None] % 3
-        return jnp.where(role == 0, sample, jnp.where(role == 1, hop, leap))
+        """The points from which ended descents start again, shape (dim, descents, points)."""
+        return new_starts(self.lanes.point.position.T, best.position, space, draws)
 
     def along(self, slopes: Array, space: Space, sample: Array) -> tuple["Descents", Array]:
         """The batch for gradients of shape (dim, descents). ``sample`` is from ``starts``."""

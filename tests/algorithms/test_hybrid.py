@@ -1,0 +1,117 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jswarm
+from jswarm import benchmarks
+
+DIM = 6
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(DIM, DIM)))[0]
+CENTRE = np.linspace(-3, 2, DIM)
+BOX = [(-5, 5)] * DIM
+
+
+def ellipsoid(x):
+    return (x - CENTRE) ** 2 @ np.ones(DIM) + ((x - CENTRE) @ TURN) ** 2 @ np.geomspace(1, 1e6, DIM)
+
+
+def ripples(x):
+    return np.sum((x - CENTRE) ** 2 + 20 * np.sin(np.pi * (x - CENTRE)) ** 2, axis=-1)
+
+
+def terraces(x):
+    return np.sum(np.floor(np.abs((x - CENTRE) @ TURN) * np.geomspace(1, 30, DIM)), axis=-1)
+
+
+def on_host(fn, bounds=BOX, **keywords):
+    """Black boxes of one size share a program, so these tests compile once."""
+    return jswarm.minimize(jswarm.blackbox(fn, vectorized=True), bounds, **keywords)
+
+
+@pytest.mark.parametrize(
+    ("fn", "budget"), [(ellipsoid, 2500), (ripples, 12_000), (terraces, 12_000)]
+)
+def test_it_solves_what_defeats_plain_pso_without_gradients(fn, budget):
+    result = on_host(fn, target=1e-8, max_evals=budget)
+    assert result.success
+    assert result.njev == 0
+
+
+def test_powers_of_two_in_the_scales_of_objective_and_box_change_nothing():
+    scale = 2.0 ** np.arange(-20, 40, 10)
+    plain = on_host(ripples, max_evals=9000)
+    scaled = on_host(lambda x: ripples(x / scale) / 2**60, np.outer(scale, [-5, 5]), max_evals=9000)
+    np.testing.assert_array_equal(scaled.history * 2**60, plain.history)
+
+
+def test_an_offset_costs_only_its_rounding():
+    assert on_host(lambda x: 1e4 + ellipsoid(x)).x == pytest.approx(CENTRE, abs=1e-5)
+
+
+def test_it_stops_once_restarts_agree_but_spends_a_given_budget():
+    def bowl(x):
+        return np.sum((x - CENTRE) ** 2, axis=-1)
+
+    alone = on_host(bowl)
+    assert alone.status == jswarm.Status.CONVERGED
+    assert alone.nfev < 8000
+    assert 8950 < on_host(bowl, max_evals=9000).nfev <= 9000
+
+
+@pytest.mark.parametrize("kind", ["cloud", "flight"])
+def test_each_swarm_alone_learns_a_rotated_valley(kind):
+    others = {"descent", "probe", "cloud", "flight"} - {kind}
+    result = jswarm.minimize(ellipsoid, BOX, target=1e-8, options={"without": others})
+    assert result.success
+    assert result.nfev < 25_000
+
+
+def decay(p, t, y):
+    # The masked branch makes every gradient NaN when `t` holds a zero.
+    root = jnp.where(t > 0, jnp.sqrt(p[1] * t), 0)
+    return jnp.sum((p[0] * jnp.exp(-(root**2)) - y) ** 2)
+
+
+@pytest.mark.parametrize(("start", "budget"), [(1.0, 1500), (0.0, 20_000)])
+def test_gradients_speed_a_fit_and_nan_gradients_do_not_derail_it(start, budget):
+    t = start + 10.0 * np.arange(8)
+    args = t, 240 * np.exp(-0.02 * t)
+    result = jswarm.minimize(decay, [(0, 5000), (0, 1)], args=args, target=1e-16, max_evals=budget)
+    assert result.x == pytest.approx([240, 0.02])
+    assert result.njev > 0
+
+
+def halved(x):
+    return jax.lax.while_loop(lambda v: v > 1, lambda v: v / 2, x @ x)
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda x: x @ x, True),
+        (lambda x: jnp.sum(jnp.round(x) ** 2), False),
+        (lambda x: jnp.sum(x > 0), False),
+        (halved, False),
+    ],
+)
+def test_gradients_are_used_only_where_there_are_any(fn, expected):
+    assert jswarm.hybrid(jswarm.Problem(fn, BOX)).gradient == expected
+
+
+def test_many_variables_need_no_square_matrix():
+    result = jswarm.minimize(benchmarks.zakharov(1000).shifted(0), target=1e-8, max_evals=40_000)
+    assert result.success
+    program = jax.make_jaxpr(result.algorithm.step)
+    with jax.enable_x64():
+        assert "1000,1000" not in str(program(result.state))
+
+
+def test_wrong_options_are_named():
+    problem = benchmarks.sphere(2)
+    with pytest.raises(ValueError, match="Did you mean 'probe'"):
+        jswarm.hybrid(problem, without="prob")
+    with pytest.raises(ValueError, match="no stage"):
+        jswarm.hybrid(problem, without=["descent", "probe", "cloud", "flight"])
+    with pytest.raises(ValueError, match="at least 4"):
+        jswarm.hybrid(problem, particles=3)

@@ -1,0 +1,78 @@
+"""Each of the hybrid's updates against its equations in plain NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+from jswarm.parts import curvature
+from jswarm.parts.differences import Stencil
+from jswarm.parts.draws import Draws
+from jswarm.parts.flight import Flight
+from jswarm.parts.space import Space
+from jswarm.parts.velocity import Pull, Swarm
+from jswarm.problems.points import Points
+
+RNG = np.random.default_rng(0)
+SPACE = Space(*np.array([-1.0, 1, -1, 2]).reshape(4, 1, 1).repeat(3, axis=1))
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+def test_the_dense_update_is_bfgs():
+    s, y, g = np.array([[1.0, 0.5, -0.2], [3.0, 1.0, 0.1], [0.3, -1.0, 2.0]])
+    known = np.diag([1.0, 2.0, 3.0])
+    left = np.eye(3) - np.outer(s, y) / (s @ y)
+    expected = left @ known @ left.T + np.outer(s, s) / (s @ y)
+    memory, step = jax.jit(curvature.solve)(known, s, y, g)
+    np.testing.assert_allclose(memory, expected)
+    np.testing.assert_allclose(step, expected @ g)
+    np.testing.assert_array_equal(jax.jit(curvature.solve)(known, s, -y, g)[0], known)
+
+
+def test_the_limited_update_meets_the_secant_equation():
+    s = RNG.normal(size=150)
+    y = s * np.geomspace(1, 100, 150)
+    step = jax.jit(lambda: curvature.solve(curvature.blank(s), s, y, y)[1])()
+    np.testing.assert_allclose(step, s)
+
+
+@pytest.mark.parametrize(("level", "cost"), [(0, 3), (1, 6)])
+def test_differences_span_batches_and_stay_inside_the_box(level, cost):
+    x, weights = np.array([1.0, -1.0, 0.3]), np.array([2.0, -3.0, 5.0])
+
+    @jax.jit
+    def measure(level, first, known):
+        stencil = Stencil.at(x, SPACE, level, first, 4)
+        points, wanted = stencil.points(np.ones(3, bool))
+        return stencil.slopes(weights @ points**2, weights @ x**2, known), points, wanted.sum()
+
+    slopes, early, spent = measure(level, 0, np.zeros(3))
+    slopes, late, more = measure(level, 2, slopes)
+    np.testing.assert_allclose(slopes, 2 * weights * x, rtol=1e-5)
+    assert np.abs([early, late]).max() <= 1
+    assert spent + more == cost
+
+
+def test_a_flight_applies_its_factors_along_the_principal_axes():
+    x, v, p, g = RNG.uniform(-1, 1, (4, 3, 5))
+    shape = np.cov(RNG.normal(size=(3, 9)))
+    draws = Draws(RNG.integers(2**32, size=(5, 5), dtype=np.uint32))
+    flight = Flight(Swarm(x, v, Points(p, p[0])), g, shape)
+    found = jax.jit(lambda: flight.points(Pull(0.6, 1.2, 1.7), SPACE, draws, 0))()
+    r1, r2 = np.array(jax.jit(lambda: draws.pair)())
+    expected = x + 0.6 * v * 2
+    for i in range(5):
+        for j, axis in enumerate(np.linalg.eigh(shape)[1].T):
+            pull = 1.2 * r1[j, i] * (p - x)[:, i] + 1.7 * r2[j, i] * (g - x)[:, i]
+            expected[:, i] += axis * (axis @ pull)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_the_scatter_has_mean_zero_and_variance_one():
+    bell = np.array(jax.jit(lambda: Draws.of(jax.random.key(0), 200, 500).bell)())
+    assert bell.mean() == pytest.approx(0, abs=0.01)
+    assert bell.var() == pytest.approx(1, abs=0.02)
