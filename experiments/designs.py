@@ -1,6 +1,7 @@
 """Nine constrained problems with their best known values.
 
-Each formula takes a JAX or a NumPy array, so every solver gets the same code. The sources are
+Each formula takes a JAX or a NumPy array, with the variables along its first axis, so every solver
+gets the same code. The sources are
 
 - pressure vessel: Sandgren 1990, in the form of Coello Coello 2000; optimum by Yang et al. 2013
 - spring: Belegundu 1982 and Arora 1989, in the form of Coello Coello 2000
@@ -146,7 +147,7 @@ def _reducer_limits(x: Any) -> Any:
 
 
 def _g01(x: Any) -> Any:
-    return 5 * (x[:4] - x[:4] ** 2).sum() - x[4:].sum()
+    return 5 * (x[:4] - x[:4] ** 2).sum(axis=0) - x[4:].sum(axis=0)
 
 
 def _g01_limits(x: Any) -> Any:

@@ -15,7 +15,7 @@ from jswarm.parts.topology import TOPOLOGIES, guides
 from jswarm.parts.velocity import Coefficient, Pull, Swarm
 from jswarm.problems.points import scored
 from jswarm.problems.problem import Evaluation, Problem
-from jswarm.pytree import pytree, replace, static
+from jswarm.pytree import namespace, pytree, replace, static
 
 
 @pytree
@@ -76,7 +76,10 @@ class PSO:
 
     def tell(self, state: State[Swarm], values: Any) -> State[Swarm]:
         """Finish a step with the values of the asked points, in order. NaN marks a failure."""
-        values = jnp.asarray(values, state.best.value.dtype)
+        try:
+            values = namespace(values).asarray(values, state.best.value.dtype)
+        except (TypeError, ValueError):
+            raise TypeError(f"values must be numbers, NaN for a failure; got {values!r}") from None
         if values.shape != (self.start.particles,):
             raise ValueError(
                 f"values has shape {values.shape}; expected one number for each asked point, "

@@ -17,6 +17,7 @@ from jswarm.drivers.progress import progress_bar
 from jswarm.drivers.protocol import frame_of, host_calls, maximizes
 from jswarm.drivers.result import Result, conclude, first_counts
 from jswarm.drivers.stopping import Status, Watch
+from jswarm.problems.relay import relayed
 from jswarm.pytree import is_key, replace, to_host
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ class Drive:
     def __init__(self, algorithm: Any, plan: Plan, present: Callable[[Result], Result]) -> None:
         self._algorithm, self._plan, self._present = algorithm, plan, present
         self._placed = jax.device_put((algorithm, plan.rules))  # Once, not at every call.
+        self._calls = host_calls(algorithm)
         self._journal: Journal | None = None
         self._sound: _Point | None = None  # The latest that no black box was broken off within.
 
@@ -69,8 +71,7 @@ class Drive:
         """Run from ``begin(algorithm, rules, origin)``, or from the checkpoint."""
         if self._plan.checkpoint is not None:
             self._journal = _journal(self._algorithm, self._plan, origin)
-        calls = host_calls(self._algorithm)
-        with held(calls) as interrupted, progress_bar(self._plan.progress) as show:
+        with held(self._calls) as interrupted, progress_bar(self._plan.progress) as show:
             self._carry = jax.block_until_ready(self._restored() or self._begun(begin, origin))
             reason = Status.INTERRUPTED
             try:
@@ -80,7 +81,7 @@ class Drive:
             return self._present(self._result(_Point(self._carry, self._log.steps), reason))
 
     def _begun(self, begin: Callable[..., Carry], origin: Any) -> Carry:
-        carry: Carry = loop.compiled(begin)(*self._placed, origin)
+        carry: Carry = relayed(self._calls, loop.compiled(begin))(*self._placed, origin)
         state = to_host(carry.state)
         frames = [frame_of(state)] if self._plan.record else []
         self._log = _Log(np.zeros(0, state.best_value.dtype), frames, first_counts(state))
@@ -103,7 +104,7 @@ class Drive:
         plan, log, stretch = self._plan, self._log, 1
         leaves = jax.tree.leaves(self._carry.state)
         floats = sum(leaf.size for leaf in leaves if not is_key(leaf) and leaf.dtype.kind == "f")
-        advance = loop.compiled(loop.advance, tuned=floats >= _LARGE_SWARM)
+        advance = relayed(self._calls, loop.compiled(loop.advance, tuned=floats >= _LARGE_SWARM))
         while True:
             status = int(self._carry.status)
             if status != Status.INTERRUPTED:

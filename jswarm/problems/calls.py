@@ -1,10 +1,11 @@
 """A black box on the host: its calls, the checks on what they return, and its exceptions."""
 
 import contextlib
+import functools
 import itertools
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -42,9 +43,11 @@ class HostCall:
         self.samples = 0
         self._workers = None if box.workers == 1 else Workers(box.workers)
         self._job: Job | None = None
+        self._relay: Callable[[Callable[[], None]], None] | None = None
         self._busy_thread: int | None = None
         self._watchers = 0
         self._turn = threading.RLock()  # The user's function need not be safe for threads.
+        self._serving = threading.RLock()
         BY_HANDLE[self.handle] = self
 
     def __hash__(self) -> int:
@@ -71,6 +74,16 @@ class HostCall:
                 broken, self.failure, self._job = self.failure is not None, None, None
                 if self._workers:
                     self._workers.close(at_once=broken)
+
+    @contextlib.contextmanager
+    def served_by(self, relay: Callable[[Callable[[], None]], None]) -> Iterator[None]:
+        """Hand each batch to ``relay``. Runs on other threads wait, since there is only one."""
+        with self._serving:
+            outer, self._relay = self._relay, relay
+            try:
+                yield
+            finally:
+                self._relay = outer
 
     def interrupt(self) -> bool:
         """Begin no more evaluations, and say whether this thread is inside one now."""
@@ -111,8 +124,15 @@ class HostCall:
     def fill(self, points: Any, args: tuple[Any, ...], values: Any) -> Any:
         """Write a row of values for each point, and return which points were evaluated."""
         done = np.zeros(len(points), bool)
-        if self.failure is not None or not len(points):
-            return done
+        work, relay = functools.partial(self._fill, points, args, values, done), self._relay
+        if self.failure is None and len(points):
+            if relay is None:
+                work()
+            else:
+                relay(work)
+        return done
+
+    def _fill(self, points: Any, args: tuple[Any, ...], values: Any, done: Any) -> None:
         try:
             with self._turn, contextlib.closing(self._results(points, args)) as results:
                 for rows, result in results:
@@ -123,7 +143,6 @@ class HostCall:
             if not self._watchers:
                 raise
             self._fail(error)
-        return done
 
     def _job_with(self, args: tuple[Any, ...]) -> Job:
         if self._job is not None and args is self._job.args:

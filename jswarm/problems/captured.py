@@ -36,9 +36,12 @@ class Version:
         return getattr(self.subject, "__name__", type(self.subject).__name__)
 
     @contextlib.contextmanager
-    def tracing(self) -> Iterator[None]:
-        """Note what tracing itself changes, such as a call counter, to ignore it from now on."""
-        before, generators = snapshot(self.subject), _global_generators()
+    def tracing(self, arrays: list[Any]) -> Iterator[None]:
+        """Note what tracing itself changes, such as a call counter, to ignore it from now on.
+
+        The NumPy arrays that the object can reach are added to ``arrays``.
+        """
+        before, generators = snapshot(self.subject, arrays), _global_generators()
         if not self._matches(before):
             self._seen = None  # This trace sees other data than the earlier ones did.
         try:

@@ -5,6 +5,7 @@ Workers import this module, so it must not import JAX: that would cost each of t
 
 import contextlib
 import itertools
+import multiprocessing
 import os
 import pickle
 import signal
@@ -171,12 +172,17 @@ def perform(task: Task) -> tuple[list[Any], float] | Failure | None:
 
 def serve(parent: int) -> None:
     """Set up a worker process: Ctrl-C is the parent's to handle, and the worker dies with it."""
+    from loky.backend.utils import kill_process_tree
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def follow() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
-        os._exit(1)
+        try:
+            kill_process_tree(multiprocessing.current_process())  # With the simulator it started.
+        finally:
+            os._exit(1)
 
     if os.name == "posix":  # Elsewhere a launcher may stand between the two.
         threading.Thread(target=follow, daemon=True).start()

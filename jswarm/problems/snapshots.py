@@ -43,14 +43,19 @@ class Draws(str):
     __slots__ = ()
 
 
-def snapshot(subject: Any) -> Snapshot | None:
-    """Everything that the object can reach, outside libraries; ``None`` if that is too much."""
+def snapshot(subject: Any, arrays: list[Any] | None = None) -> Snapshot | None:
+    """Everything that the object can reach, outside libraries; ``None`` if that is too much.
+
+    The NumPy arrays on the way are added to ``arrays``.
+    """
     found: Snapshot = {}
     visited: dict[int, tuple[Any, tuple[Hashable, ...]]] = {}
     package = home_of(subject).partition(".")[0]
     queue: list[tuple[tuple[Hashable, ...], Any]] = [((), subject)]
     for path, item in queue:
         found[path] = _contents(item)
+        if arrays is not None and isinstance(item, np.ndarray):
+            arrays.append(item)
         if found[path] is not None:
             continue
         if id(item) in visited:

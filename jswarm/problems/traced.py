@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
+from jswarm.problems import constants
 from jswarm.problems.captured import Version, version_of
 from jswarm.problems.layout import Layout
 from jswarm.pytree import is_array, pytree, static, working_dtype
@@ -54,7 +55,7 @@ class Traced:
         others = tuple(
             None if is_free else _key(leaf) for leaf, is_free in zip(leaves, free, strict=True)
         )
-        return cls(arrays, (structure, others), version_of(fn), layout)
+        return cls(constants.fresh(arrays), (structure, others), version_of(fn), layout)
 
     @property
     def fn(self) -> Callable[..., Any]:
@@ -73,7 +74,7 @@ class Traced:
 
     def __call__(self, x: Array) -> Array:
         """The function's value at one flat point."""
-        return _call(self, x).astype(x.dtype)  # type: ignore[no-any-return]
+        return _call(constants.fresh(self), x).astype(x.dtype)  # type: ignore[no-any-return]
 
     def batch(self, x: Array, where: Array | None = None) -> tuple[Array, None]:
         """Values of shape (width, n) at points of shape (dim, n). All of them are computed."""
@@ -101,7 +102,7 @@ class Traced:
 
     def value_and_gradient(self, x: Array, mode: str) -> tuple[Array, Array]:
         """The value and the gradient of a scalar function at one flat point."""
-        return _derivative(self, x, mode)  # type: ignore[no-any-return]
+        return _derivative(constants.fresh(self), x, mode)  # type: ignore[no-any-return]
 
 
 def _key(leaf: Any) -> Any:
@@ -112,18 +113,23 @@ def _key(leaf: Any) -> Any:
 # Behind one shared jit, a function is traced once, however many programs use it.
 @jax.jit
 def _call(function: Traced, x: Array) -> Array:
+    def values_at(x: Array) -> Array:
+        result = function.fn(function.layout.unflatten(x), *function.args)
+        try:
+            values = None if result is None else jnp.asarray(result)
+        except (TypeError, ValueError):
+            values = None
+        if values is None or jnp.iscomplexobj(values):
+            raise NotNumbers(f"{function.version} must return real numbers, got {result!r}")
+        return values
+
     objects = [key for key in function.others[1] if isinstance(key, Version)]
+    captured: list[Any] = []
     with contextlib.ExitStack() as stack:
         for version in (function.version, *objects):
-            stack.enter_context(version.tracing())
-        result = function.fn(function.layout.unflatten(x), *function.args)
-    try:
-        values = None if result is None else jnp.asarray(result)
-    except (TypeError, ValueError):
-        values = None
-    if values is None or jnp.iscomplexobj(values):
-        raise NotNumbers(f"{function.version} must return real numbers, got {result!r}")
-    return values
+            stack.enter_context(version.tracing(captured))
+        constants.release(captured)
+        return constants.with_copies(values_at, x) if captured else values_at(x)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -156,6 +162,6 @@ def _check_indices(name: str, program: Any) -> None:
             for index, size in zip(operands[1:], equation.invars[0].aval.shape, strict=False):
                 if index is not None and not -size <= index < size:
                     raise PastTheEnd(
-                        f"{name} reads index {index} of an array of size {size}. "
+                        f"{name} reads index {int(index)} of an array of size {size}. "
                         "Do the bounds have one pair per variable?"
                     )

@@ -97,6 +97,8 @@ def solve_inequalities(
 def _search(problem: Problem, method: str | None, budget: int, flat: bool, **given: Any) -> Result:
     inside = -float(np.finfo(working_dtype()).tiny)
     staged = method is None and not flat and budget >= _LEAST_FOR_TWO
+    if method is None:  # Clipped particles would gather on the walls, which are not inside.
+        given["options"] = {"boundary": "reflect", **(given["options"] or {})}
     first = budget // 4 if staged else budget - flat  # A flat fitness needs one more at the end.
     result = minimize(problem, method=method or "pso", max_evals=first, target=inside, **given)
     if staged and result.status not in (Status.TARGET, Status.INTERRUPTED):

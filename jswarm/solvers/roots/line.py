@@ -192,7 +192,7 @@ class Line:
         allowed = np.maximum(np.abs(self.values[:, 0]), np.where(blurred, noise, 0))
         # Much rounder than the blur is wide, or it would often lie there by chance.
         neat = rounded(middle, 100 * width)
-        central = self.isolated & (np.abs(neat - middle) <= width / 2)
+        central = self.isolated & (firsts <= neat) & (neat <= lasts)
         for trial, wanted in ((middle, width > 0), (neat, central & (width > 0))):
             values = self._equations(trial[:, None], wanted)
             good = np.abs(values[:, 0]) <= allowed

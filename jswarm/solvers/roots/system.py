@@ -105,6 +105,7 @@ class System(Collection):
             args=(equations, units),
             seed=int(self._random.integers(2**31)),
             max_evals=budget,
+            target=0.0,
             progress=False,
         )
         if result.status == Status.INTERRUPTED:

@@ -1,0 +1,138 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse import csr_array
+
+from jswarm import Box, Constraint, Problem, blackbox
+
+BOX = [(-2, 2)] * 3
+ROWS = np.random.default_rng(0).uniform(-2, 2, (20, 3))
+MATRIX = np.array([[1.0, 1, 0], [0, 1, -1]])
+
+
+def first(x, *_):
+    return x[0]
+
+
+def product(x):
+    return MATRIX @ x
+
+
+def constrained(constraints, bounds=BOX, **keywords):
+    return Problem(first, bounds, constraints=constraints, **keywords)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        Constraint(product, [-1, None], [1, 0.5]),
+        Constraint(blackbox(product), [-1, -np.inf], np.array([1, 0.5])),
+        Constraint(blackbox(lambda x: x @ MATRIX.T, vectorized=True), [-1, None], [1, 0.5]),
+        (
+            c
+            for c in [
+                Constraint(lambda x: x[0] + x[1], -1, 1),
+                Constraint(lambda x: x[1] - x[2] - 0.5),
+            ]
+        ),
+        NonlinearConstraint(product, [-1, -np.inf], [1, 0.5]),
+        LinearConstraint(MATRIX, [-1, -np.inf], [1, 0.5]),
+        [LinearConstraint(csr_array(MATRIX), [-1, -np.inf], [1, 0.5])],
+    ],
+)
+def test_every_form_gives_the_summed_violation(constraints, evaluate):
+    a, b = MATRIX @ ROWS.T
+    expected = np.maximum(np.abs(a) - 1, 0) + np.maximum(b - 0.5, 0)
+    assert 0 < np.count_nonzero(expected) < len(ROWS)
+    found = evaluate(constrained(constraints), ROWS).points.violation
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_ours_get_the_args_and_scipys_do_not(evaluate):
+    both = [Constraint(lambda x, top: x[0] - top), NonlinearConstraint(lambda x: x[1], -9, 0)]
+    found = evaluate(constrained(both, args=(0.5,)), [[1, 2, 0]])
+    assert found.points.violation.tolist() == [2.5]
+
+
+def test_nan_and_infinity_in_a_constraint(evaluate):
+    problem = constrained(Constraint(lambda x: jnp.log(x[0])))
+    found = evaluate(problem, [[-1, 0, 0], [0, 0, 0], [1, 0, 0]]).points.violation
+    assert found.tolist() == [np.inf, 0, 0]
+
+
+def sphere_and_plane(x):
+    return x @ x, x[0] - x[1]
+
+
+@pytest.mark.parametrize("fn", [sphere_and_plane, blackbox(sphere_and_plane)], ids=["jax", "host"])
+def test_points_are_pulled_onto_equalities_within_the_box(fn, evaluate):
+    bounds = [(-2, 2), (-2, 2), (-0.5, 2)]
+    rows = np.clip(ROWS, *np.transpose(bounds))
+    problem = constrained(Constraint(fn, [2, 0], [2, 0], tolerance=1e-9), bounds)
+    points = evaluate(problem, rows).points
+    x, met = points.position, points.violation == 0
+    assert met.mean() >= 0.9 and x[2].min() >= -0.5
+    assert np.abs((x * x).sum(axis=0) - 2)[met].max() <= 1e-9
+    np.testing.assert_array_equal(evaluate(problem, x.T).points.position[:, met], x[:, met])
+
+
+def test_an_equality_moves_neither_integers_nor_pinned_variables(evaluate):
+    seen = []
+
+    def total(x):
+        seen.append(x)
+        return x.sum()
+
+    bounds = [(-2, 2), (1, 1), (1e9 - 4, 1e9 + 4)]
+    rule = Constraint(blackbox(total), 1e9, 1e9, tolerance=1e-5)
+    points = evaluate(constrained(rule, bounds, integrality=[1, 0, 0]), [[1.3, 1, 1e9]]).points
+    assert points.violation == 0 and points.position[:2, 0].tolist() == [1, 1]
+    assert all(x[0] == round(x[0]) and x[1] == 1 for x in seen) and len(seen) < 10
+
+
+def test_a_black_box_that_fails_in_places_still_shows_its_size(evaluate):
+    def gives_nan(x):
+        return [x[0], x[1]] if x[0] > 1 else math.nan
+
+    raises = blackbox(lambda x: [math.sqrt(x[0] - 1), x[1]], errors="nan")
+    for fn in (blackbox(gives_nan), raises):
+        found = evaluate(constrained(Constraint(fn, upper=3)), [[0, 0, 0], [2, 0, 0]])
+        assert found.points.violation.tolist() == [np.inf, 0]
+
+
+def test_keep_feasible_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="keep_feasible"):
+        constrained(LinearConstraint(MATRIX, 0, 1, keep_feasible=True))
+
+
+@pytest.mark.parametrize(
+    ("constraints", "error", "message"),
+    [
+        (first, TypeError, r"constraints\[0\] must be a jswarm.Constraint"),
+        ({"type": "ineq", "fun": first}, TypeError, "NonlinearConstraint"),
+        ([Constraint(first), None], TypeError, r"constraints\[1\]"),
+        (Constraint(3), TypeError, "must be a function"),
+        (Constraint(first, 1), ValueError, "pass upper=None"),
+        (Constraint(first, np.nan), ValueError, "lower <= upper"),
+        (Constraint(first, "low"), TypeError, "numbers as its limits"),
+        (Constraint(first, np.inf, np.inf), ValueError, "no finite value"),
+        (Constraint(product, upper=[1, 2, 3]), ValueError, r"shape \(2,\), but has 3 limits"),
+        (Constraint(first, 0, 0, tolerance=-1), ValueError, "tolerance"),
+        (Constraint(lambda x: x[0] > 1), TypeError, "True or False"),
+        (Constraint(blackbox(lambda x: x[0] > 1)), TypeError, "True or False"),
+        (Constraint(lambda x: None), TypeError, "must return real numbers"),
+        (Constraint(lambda x: math.sin(x[0])), TypeError, r"cannot trace constraints\[0\]"),
+        (LinearConstraint(np.ones((1, 2)), 0, 1), ValueError, "expected 3 columns"),
+    ],
+)
+def test_wrong_constraints_are_named(constraints, error, message):
+    with pytest.raises(error, match=message):
+        constrained(constraints)
+
+
+def test_a_matrix_needs_a_plain_vector():
+    with pytest.raises(ValueError, match="plain vector"):
+        Problem(None, Box(0, {"a": [1, 1, 1]}), constraints=LinearConstraint(MATRIX, 0, 1))
