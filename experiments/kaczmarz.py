@@ -127,9 +127,23 @@ def shifted_control(report: reports.Report, family: Family, seeds: int) -> None:
     for ax, title, runs in zip(
         figure.subplots(1, 2, sharey=True), ("centred", "shifted"), (centred, shifted), strict=True
     ):
-        jswarm.plot.convergence({k: runs["sphere", k] for k in rivals}, log=True, ax=ax)
-        ax.set(title=f"sphere, {title}", ylim=(1e-6, 1e5))
+        # IPSO ends in its first iteration, some twenty decades further down.
+        curves = {label: runs["sphere", label] for label in rivals if "IPSO" not in label}
+        jswarm.plot.convergence(curves, log=True, ax=ax).set_title(f"sphere, {title}")
     report.figure(figure, "shifted", "Medians and quartiles by iteration")
+
+
+def shifted_table_5(report: reports.Report, family: Family, names: list[str], seeds: int) -> None:
+    """The paper's main comparison with the optimum moved."""
+    runs = {
+        (name, label): family.shifted_runs(name, make, seeds, ITERATIONS)
+        for name in names
+        for label, make in (rival(passes, frame="raw") for passes in (None, 3))
+    }
+    report.text(
+        f"The same shift with {family.dim} variables, in the raw frame, tested against IPSO:"
+    )
+    report.table(beside({}, runs, NAMES, baseline="IPSO"))
 
 
 def forms(report: reports.Report, family: Family, name: str, quick: bool) -> None:
@@ -189,6 +203,8 @@ def main() -> None:
     for family in families:
         table(report, family, seeds)
     shifted_control(report, families[0 if quick else -2], seeds)
+    contested = ["sphere"] if quick else ["schwefel_2_22", "rosenbrock", "ackley"]
+    shifted_table_5(report, families[-1], contested, seeds)
     forms(report, families[-1], "sphere" if quick else "rosenbrock", quick)
     frames(report, families[-1])
     report.write()

@@ -72,9 +72,9 @@ class PSOSA:
         if self.order == "together":
             state, swarm = self._update(state, (swarm, draws, key))
         else:
-            alone = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], (swarm, draws))
+            swarm, draws = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], (swarm, draws))
             keys = jax.random.split(key, self.start.particles)
-            state, swarm = jax.lax.scan(self._update, state, (*alone, keys))
+            state, swarm = jax.lax.scan(self._update, state, (swarm, draws, keys))
             swarm = jax.tree.map(lambda a: jnp.moveaxis(a[..., 0], 0, -1), swarm)
         return state.advance(state.swarm._replace(particles=swarm))
 

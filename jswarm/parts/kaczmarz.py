@@ -29,7 +29,7 @@ def solve(matrix: Array, values: Array, sweeps: Any, relaxation: Any, form: str 
     """
     given = matrix, values, jnp.asarray(sweeps, jnp.int32), jnp.asarray(relaxation, matrix.dtype)
     if form == "auto":
-        return jax.lax.platform_dependent(*given, cpu=by_rows, default=by_blocks)
+        return jax.lax.platform_dependent(*given, cpu=by_rows, default=by_blocks)  # type: ignore[no-any-return]
     return by_rows(*given) if form == "rows" else by_blocks(*given)
 
 

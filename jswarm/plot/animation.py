@@ -67,7 +67,7 @@ def animate(
 
     # The landscape is dear to draw, so it is drawn once, and each frame is laid over it.
     figure: Any = ax.figure.figure  # The whole figure, also from a subfigure.
-    ground = Image.new("RGBA", tuple(map(int, figure.bbox.size)), "white")
+    ground = Image.new("RGBA", (int(figure.bbox.width), int(figure.bbox.height)), "white")
     ground, images = _painted(ground, figure.dpi, figure), []
     for index, xy in enumerate(np.split(places(problem, everywhere), len(frames), axis=1)):
         marks.set_data(*xy)
@@ -97,7 +97,7 @@ def _frames(result: Any, dim: int) -> Any:
 
 
 def _painted(ground: Image.Image, dpi: float, *artists: Artist) -> Image.Image:
-    renderer = RendererAgg(*ground.size, dpi)
+    renderer: Any = RendererAgg(*ground.size, dpi)  # type: ignore[no-untyped-call]
     for artist in artists:
         artist.draw(renderer)
     return Image.alpha_composite(ground, Image.fromarray(np.asarray(renderer.buffer_rgba())))

@@ -56,9 +56,8 @@ def landscape(
             label="best point",
             clip_on=False,
         )
-    ax.legend(
-        fontsize="small", ncols=2, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14)
-    )
+    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
+    ax.legend(fontsize="small", ncols=2, frameon=False, **below)
     return ax
 
 
@@ -102,7 +101,8 @@ def draw_ground(problem: Problem, positions: Any, resolution: Any, ax: Axes | No
     """The objective over its box, widened to hold any positions outside it."""
     if resolution is None:
         resolution = (400 if problem.dim == 1 else 150) // (4 if problem.host_calls else 1)
-    ticks = np.linspace(*_extent(problem, positions), checks.count("resolution", resolution, 2)).T
+    low, high = _extent(problem, positions)
+    ticks = np.linspace(low, high, checks.count("resolution", resolution, 2)).T
     grid = np.stack(np.meshgrid(*ticks))
     found = _survey(problem, grid.reshape(problem.dim, -1))
     values, infeasible = (each.reshape(grid.shape[1:]) for each in found)
