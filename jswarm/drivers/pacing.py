@@ -13,7 +13,8 @@ from jswarm.drivers.loop import CAPACITY
 from jswarm.drivers.result import Result
 from jswarm.drivers.stopping import Rules
 
-_STRETCH_SECONDS = 0.1
+_STRETCH_SECONDS, _LONGEST_SECONDS = 0.1, 1.0
+_STEPS_PER_COPY = 32
 _GROWTH = 32
 
 
@@ -102,5 +103,7 @@ class Plan(NamedTuple):
 
 def next_stretch(last: int, seconds_a_step: float, seconds_left: float) -> int:
     """Steps that are many enough to hide a call's cost, and few enough to answer Ctrl-C."""
-    fitting = min(_STRETCH_SECONDS, seconds_left) / max(seconds_a_step, 1e-9)
+    # A call copies the state, which for a large swarm takes as long as a step does.
+    seconds = min(max(_STRETCH_SECONDS, _STEPS_PER_COPY * seconds_a_step), _LONGEST_SECONDS)
+    fitting = min(seconds, seconds_left) / max(seconds_a_step, 1e-9)
     return int(max(1, min(fitting, last * _GROWTH, CAPACITY)))

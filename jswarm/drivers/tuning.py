@@ -26,19 +26,19 @@ class Footprint(NamedTuple):
     Attributes:
         largest: The bytes of its largest intermediate array.
         work: The bytes that all its operations produce: a rough measure of its time.
-        short_sums: Whether its largest sum runs over only a few terms at a time.
+        plain_sums: Whether its largest sum is short, or is one that a sweep writes out.
         calls_host: Whether it calls back into Python.
     """
 
     largest: int
     work: int
-    short_sums: bool
+    plain_sums: bool
     calls_host: bool
 
     @staticmethod
     def of(program: Any) -> "Footprint":
         """Survey a jaxpr."""
-        largest, work, longest, calls_host = 0, 0, (0, 0), False
+        largest, work, heaviest, calls_host = 0, 0, (0, True), False
         for equation, trips in _equations(program, 1):
             made = size_of([v.aval for v in equation.outvars if hasattr(v.aval, "shape")])
             largest, work = max(largest, made), work + trips * made
@@ -46,8 +46,18 @@ class Footprint(NamedTuple):
             if equation.primitive.name == "reduce_sum":
                 shape = equation.invars[0].aval.shape
                 terms = max((shape[axis] for axis in equation.params["axes"]), default=0)
-                longest = max(longest, (trips * math.prod(shape), terms))
-        return Footprint(largest, max(work, 1), longest[1] <= SHORT_SUM, calls_host)
+                plain = terms <= SHORT_SUM or is_strided_sum(equation)
+                heaviest = max(heaviest, (trips * math.prod(shape), plain))
+        return Footprint(largest, max(work, 1), heaviest[1], calls_host)
+
+
+def is_strided_sum(equation: Any) -> bool:
+    """Whether it adds up whole rows of floats, and enough of them to be worth tuning."""
+    if equation.primitive.name != "reduce_sum" or len(equation.params["axes"]) != 1:
+        return False
+    terms, (axis,) = equation.invars[0].aval, equation.params["axes"]
+    row = math.prod(terms.shape[axis + 1 :])
+    return row >= 8 and terms.size >= 256 and terms.dtype.name in ("float32", "float64")
 
 
 def _equations(program: Any, trips: int) -> Iterator[tuple[Any, int]]:
@@ -70,15 +80,13 @@ def quick_to_compile(platform: str) -> dict[str, Any]:
     return _WIDE | older
 
 
-def quick_to_run(platform: str, short_sums: bool = False) -> dict[str, Any]:
+def quick_to_run(platform: str, plain_sums: bool = False) -> dict[str, Any]:
     """Settings for a program that does much work."""
     if platform != "cpu":
         return {}
-    if not KNOWN_JAX:
-        return dict(_WIDE)
-    # Without the analysis, the loop copies the personal bests at every step.
-    options: dict[str, Any] = _WIDE | {"xla_cpu_copy_insertion_use_region_analysis": True}
-    if short_sums:  # XLA's own loop then takes in the objective; the library keeps matrix products.
+    options: dict[str, Any] = dict(_WIDE)
+    # XLA's own loops then take in the objective, and its library keeps the matrix products.
+    if plain_sums and KNOWN_JAX:
         kept = (f"LIBRARY_FUSION_TYPE_INDIVIDUAL_{kind}" for kind in ("DOT", "CONVOLUTION"))
         options["xla_cpu_experimental_ynn_fusion_type"] = ",".join(kept)
     return options

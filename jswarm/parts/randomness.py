@@ -58,7 +58,7 @@ def random_words(key: Array, shape: tuple[int, ...]) -> Array:
     """
 
     def draw(words: Array) -> Array:
-        # Never split such a key: XLA takes minutes to compile that.
+        # Never split such a key: on a CPU that made a whole step ten times slower.
         wide = jax.random.wrap_key_data(jnp.pad(words, (0, 2)), impl="threefry4x32")
         return jax.random.bits(wide, (size + -size % _VECTOR,), jnp.uint32)
 
@@ -72,7 +72,7 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return ((random_words(key, shape) >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
-def factor_pair(key: Array, shape: tuple[int, int], dtype: Any) -> tuple[Array, Array]:
+def factor_pair(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
     """Two arrays of factors of shape (dim, particles), each uniform in [0, 1) to 24 bits.
 
     A factor is the top of the product, modulo 2**32, of two random odd words: one of its row and

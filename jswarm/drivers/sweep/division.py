@@ -12,7 +12,7 @@ from jswarm.drivers.sweep.survey import Survey
 from jswarm.parts import memory
 
 _CACHE_BYTES = 1 << 18  # A chunk's state should stay in a core's own cache.
-_LEAST_WORK = 1 << 19  # Below this many bytes a step, starting the kernels costs more than they do.
+_LEAST_WORK = 1 << 20  # Below this many bytes a step, starting the kernels costs more than they do.
 _CHUNKS = 8  # Enough to keep a laptop's cores busy.
 _ACCELERATOR_BYTES = 1 << 28
 _STATE_COPIES = 3  # A call's argument, its loop's own copy, and a checkpoint's.

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from jswarm.drivers import loop
 from jswarm.drivers.sweep import lanes, sums
@@ -41,7 +41,11 @@ class Programs:
         whole, split = PartitionSpec(), PartitionSpec("runs")
 
         def sharding(spec: PartitionSpec) -> Any:
-            return NamedSharding(mesh, spec) if len(devices) > 1 else SingleDeviceSharding(*devices)
+            return (
+                NamedSharding(mesh, spec)
+                if len(devices) > 1
+                else make_single_device_sharding(*devices)
+            )
 
         def compiled(function: Callable[..., Any], specs: Any, options: Any, *like: Any) -> Any:
             if len(devices) > 1:
@@ -64,7 +68,7 @@ class Programs:
         cells, keys = (np.zeros((runs, *like.shape), like.dtype) for like in survey.inputs)
         self.start = compiled(start, (whole, split, split), brief, shared, cells, keys)
         footprint, operands = survey.footprint, (shared, cells, self.start.out_info, np.int32(0))
-        tuned = brief if footprint.calls_host else quick_to_run(platform, footprint.short_sums)
+        tuned = brief if footprint.calls_host else quick_to_run(platform, footprint.plain_sums)
         self.advance = compiled(advance, (whole, split, split, whole), tuned, *operands)
 
     def place(self, shared: Any) -> Any:

@@ -174,7 +174,7 @@ def test_a_sweep_in_many_short_calls_equals_one_call(path, algorithm, options, m
     monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
     for calls in range(200):
         monkeypatch.setattr(division, "_cores", lambda calls=calls: 1 + calls % 2)
-        part = jswarm.sweep(algorithm, 20, **options, chunk=6, checkpoint=path, time_limit=60)
+        part = jswarm.sweep(algorithm, 20, **options, chunk=6, checkpoint=path, time_limit=25)
         if not (part.status == Status.TIME_LIMIT).any():
             break
     assert calls > 0

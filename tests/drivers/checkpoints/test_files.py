@@ -1,7 +1,6 @@
 import json
 import os
 import zipfile
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +13,6 @@ from jswarm.drivers import loop
 from jswarm.drivers.checkpoints import archive
 from jswarm.pytree import replace
 from tests.drivers.subjects import KEY, Climber, Halver, Halving, assert_same, problem, swarm, words
-
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture

@@ -110,7 +110,7 @@ def test_the_batched_loop_lowers_for_cuda_and_tpu():
 
 
 def test_a_step_with_its_sums_written_out_is_the_same_step():
-    algorithm = jswarm.pso(jswarm.benchmarks.rosenbrock(9), particles=32)
+    algorithm = jswarm.pso(jswarm.benchmarks.rosenbrock(302), particles=8)
     state = jswarm.run(algorithm, KEY, 0).state
     plain, rewritten = (str(jax.make_jaxpr(f)(algorithm, state)) for f in (loop.step, sums.step))
     assert plain.count("reduce_sum") == rewritten.count("reduce_sum") + 1

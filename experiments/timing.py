@@ -1,0 +1,103 @@
+"""What the timing experiments share: their objectives and their clock."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jswarm
+
+
+# Written as a user would, for one point or a batch, in NumPy or in JAX.
+def rosenbrock(x: Any, xp: Any = jnp) -> Any:
+    """Cheap, so it shows the optimiser's own cost."""
+    return xp.sum(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2, axis=-1)
+
+
+def rastrigin(x: Any, xp: Any = jnp) -> Any:
+    """Its cosines cost more than all the rest."""
+    return 10 * x.shape[-1] + xp.sum(x**2 - 10 * xp.cos(2 * xp.pi * x), axis=-1)
+
+
+class Job(NamedTuple):
+    """A sweep's function, on [-reach, reach] in each variable, and its sizes."""
+
+    fn: Callable[..., Any] = rosenbrock
+    reach: float = 2.048
+    seeds: int = 64
+    particles: int = 64
+    dim: int = 30
+    iterations: int = 300
+
+    @property
+    def sizes(self) -> str:
+        """Seeds, particles, variables and iterations."""
+        return " x ".join(f"{size:,}" for size in self[2:])
+
+
+Sweep = Callable[[], Any]
+"""Runs a job and returns each seed's best value."""
+
+
+def with_jswarm(job: Job, method: str = "pso", **options: Any) -> Sweep:
+    """One call with default settings."""
+    problem = jswarm.Problem(job.fn, [(-job.reach, job.reach)] * job.dim)
+    algorithm = getattr(jswarm, method)(problem, particles=job.particles, **options)
+    return lambda: jswarm.sweep(algorithm, job.seeds, job.iterations, progress=False).fun
+
+
+class Timing(NamedTuple):
+    """Seconds for the first call, the median of the later ones, and the median best value."""
+
+    first: float
+    warm: float
+    value: float
+
+
+def race(sweeps: Mapping[Any, Sweep], rounds: int, patience: float = 4.0) -> dict[Any, Timing]:
+    """Time the sweeps in turn, so that a machine's moods fall on all alike.
+
+    One that has taken ``patience`` seconds of warm calls sits out the remaining rounds.
+    """
+    seconds: dict[Any, list[float]] = {name: [] for name in sweeps}
+    values = {}
+    for _ in range(1 + rounds):
+        for name, sweep in sweeps.items():
+            if sum(seconds[name][1:]) < patience:
+                began = time.perf_counter()
+                values[name] = np.asarray(sweep())
+                seconds[name].append(time.perf_counter() - began)
+    return {
+        name: Timing(first, statistics.median(warm), jswarm.stats.quartiles(values[name]).median)
+        for name, (first, *warm) in seconds.items()
+    }
+
+
+def cores() -> list[int]:
+    """The cores that this process may use."""
+    known = hasattr(os, "sched_getaffinity")
+    return sorted(os.sched_getaffinity(0)) if known else list(range(os.cpu_count() or 1))
+
+
+def machine(*peers: str) -> str:
+    """A sentence on the hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    facts = {key.strip(): value.strip() for key, _, value in (t.partition(":") for t in lines)}
+    name = facts.get("model name") or platform.processor() or platform.machine()
+    vectors = {"avx512f": ", AVX-512", "avx2": ", AVX2"}
+    width = next((text for flag, text in vectors.items() if flag in facts.get("flags", "")), "")
+    clock = f" at {float(facts['cpu MHz']) / 1000:.1f} GHz" if "cpu MHz" in facts else ""
+    versions = ", ".join(f"{each} {metadata.version(each)}" for each in ("jax", *peers))
+    return (
+        f"Measured on {len(cores())} cores ({name}{clock}{width}), with JAX on its "
+        f"{jax.default_backend().upper()} backend; {versions}."
+    )

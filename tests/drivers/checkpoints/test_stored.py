@@ -1,0 +1,67 @@
+"""Files of each format version, as releases wrote them. They must open for good: never rewrite one.
+
+A new version of the format adds its own files beside these.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jswarm
+from jswarm import Status
+from tests.drivers.subjects import KEY, bowl, problem, swarm
+
+STORED = Path(__file__).parent / "stored"
+
+
+def _consistent(x, value):
+    np.testing.assert_allclose(bowl(np.asarray(x), 0.5), value, rtol=1e-5)
+
+
+def test_a_state_of_version_1_resumes():
+    state = jswarm.load(STORED / "1-state-pso.npz", swarm())
+    assert (state.iteration, state.evaluations) == (5, 48)
+    _consistent(state.best_position, state.best_value)
+    assert jswarm.resume(swarm(), state, 40).fun < state.best_value
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("1-state-*.npz")), ids=lambda path: path.stem)
+def test_every_algorithms_state_of_version_1_loads(path):
+    name = path.stem.removeprefix("1-state-")
+    if name in jswarm.algorithms.NAMES:
+        algorithm = getattr(jswarm, name)(problem(), particles=10 if "ipso" in name else 8)
+    else:
+        cities = jswarm.tsp.from_coordinates([(i, i * i % 5) for i in range(6)])
+        algorithm = getattr(jswarm.tsp, name)(cities, particles=4)
+    assert jswarm.load(path, algorithm).iteration == 5
+
+
+def test_results_of_version_1_load():
+    results = jswarm.load(STORED / "1-results.npz")["bowl"]
+    many, one = results["grid"], results["minimize"]
+    assert many.grid == {"inertia": (0.4, 0.7)}
+    assert many.nfev_history[1, 2].tolist() == [24, 40, 48]
+    assert (many.history[..., -1] == many.fun).all()
+    _consistent(many.x[1, 2], many.fun[1, 2])
+    assert (one.status, one.nfev, one.x.dtype) == (Status.MAX_EVALS, 80, np.float64)
+    _consistent(one.x, one.fun)
+
+
+def test_a_runs_checkpoint_of_version_1_is_carried_on(tmp_path):
+    path = shutil.copy(STORED / "1-checkpoint-run.npz", tmp_path)
+    before = jswarm.load(path)
+    result = jswarm.run(swarm(), KEY, max_evals=80, checkpoint=path)
+    assert (before.nit, result.nit) == (3, 9)
+    np.testing.assert_array_equal(result.history[:3], before.history)
+
+
+def test_a_sweeps_checkpoint_of_version_1_is_carried_on(tmp_path):
+    path = shutil.copy(STORED / "1-checkpoint-sweep.npz", tmp_path)
+    before = jswarm.load(path)
+    result = jswarm.sweep(swarm(), 6, 9, checkpoint=path)
+    assert before.nit.tolist() == [9, 9, 1, 1, 0, 0]
+    assert (result.nit == 9).all()
+    np.testing.assert_array_equal(result.history[:4, 0], before.history[:4, 0])
+    np.testing.assert_array_equal(result.fun[:2], before.fun[:2])
