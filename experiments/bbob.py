@@ -1,7 +1,7 @@
 """The default solver beside its peers on the 24 BBOB functions, as black boxes.
 
-The defaults were tuned on instances 1 to 5; this reports on 6 to 10. The peers take about an hour
-of one core, so each of their finished trials is kept under build/bbob and a later run carries on
+The defaults were tuned on instances 1 to 5; this reports on 6 to 10. The peers take most of an
+hour of one core, so each of their finished trials is kept under build/bbob and a later run carries on
 from there. Delete that folder to run them afresh. jswarm's own trials are always run.
 """
 
@@ -17,6 +17,13 @@ import numpy as np
 from experiments import report
 from experiments.bbob_trial import EVALUATIONS_PER_VARIABLE, PEERS, TARGETS, Finished, Trial
 
+STYLES = [
+    {"color": "#0072B2", "linewidth": 2.5},
+    {"color": "#D55E00", "linestyle": "--"},
+    {"color": "#009E73", "linestyle": "-."},
+    {"color": "#CC79A7", "linestyle": ":"},
+    {"color": "#555555", "linewidth": 1},
+]
 GROUPS = {
     "separable (1-5)": slice(0, 5),
     "moderate (6-9)": slice(5, 9),
@@ -69,8 +76,12 @@ def campaign(
 ) -> np.ndarray:
     """Evaluations to each target, of shape (functions, instances, targets)."""
     cases = [(f, i, dim, per_variable * dim) for f in range(1, 25) for i in instances]
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(functools.partial(play, solver, kept_as), cases))
+    each = functools.partial(play, solver, kept_as)
+    if per_variable < 1000:  # Less work than starting processes.
+        rows = list(map(each, cases))
+    else:
+        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+            rows = list(pool.map(each, cases))
     return np.reshape(rows, (24, len(instances), len(TARGETS)))
 
 
@@ -78,32 +89,39 @@ def main() -> None:
     """Run every solver and write the page."""
     import matplotlib.pyplot as plt
 
-    quick = report.parser(__doc__).parse_args().quick
+    parser = report.parser(__doc__)
+    parser.add_argument("--all-peers", action="store_true", help="run CMA-ES at 20 variables too")
+    arguments = parser.parse_args()
+    quick = arguments.quick
     dims, instances = ([2], [6]) if quick else ([5, 10, 20], range(6, 11))
     per_variable = 200 if quick else EVALUATIONS_PER_VARIABLE
     page = report.Report("bbob", "BBOB", quick)
     page.text(
         f"Share of the 51 targets (1e2 to 1e-8) reached on the 24 functions, instances "
         f"{instances[0]} to {instances[-1]}, one run each, with {per_variable:,} evaluations per "
-        "variable and no gradients. The defaults were tuned on instances 1 to 5."
+        "variable and no gradients. The defaults were tuned on instances 1 to 5. The columns give "
+        "the share within the whole budget and within parts of it, then by group of functions. The "
+        "peers' finished trials are kept under `build/bbob`, and a later run reuses them."
     )
     page.text("\n".join(f"- {name}: {run.__doc__.splitlines()[0]}" for name, run in PEERS.items()))
-    plt.style.use("tableau-colorblind10")
     figure, panels = plt.subplots(
         1, len(dims), figsize=(4 * len(dims), 3.4), sharey=True, squeeze=False
     )
     for dim, axes in zip(dims, panels[0], strict=True):
+        page.text(f"## {dim} variables")
         rows = []
         solvers = {"jswarm hybrid": run_jswarm, **PEERS}
-        for (name, solver), style in zip(solvers.items(), ["-", "--", "-.", ":", "-"], strict=True):
+        for (name, solver), style in zip(solvers.items(), STYLES, strict=True):
+            if name == "IPOP-CMA-ES" and dim > 10 and not arguments.all_peers:
+                page.text(f"IPOP-CMA-ES was not run with {dim} variables; `--all-peers` runs it.")
+                continue
             kept_as = name if name in PEERS and not quick else None
             reached = campaign(solver, dim, instances, per_variable, kept_as) / dim
             budgets = np.geomspace(1, per_variable, 120)
-            axes.semilogx(budgets, [np.mean(reached <= b) for b in budgets], style, label=name)
+            axes.semilogx(budgets, [np.mean(reached <= b) for b in budgets], label=name, **style)
             shares = [np.mean(reached <= per_variable / part) for part in (1, 10, 100)]
             shares += [np.isfinite(reached[group]).mean() for group in GROUPS.values()]
             rows.append([name, *(f"{share:.3f}" for share in shares)])
-        page.text(f"## {dim} variables")
         page.table(["Solver", "Whole budget", "A tenth", "A hundredth", *GROUPS], rows)
         axes.set(title=f"{dim} variables", xlabel="evaluations per variable", ylim=(0, 1))
     panels[0, 0].set_ylabel("share of targets reached")
