@@ -80,11 +80,13 @@ def quick_to_compile(platform: str) -> dict[str, Any]:
     return _WIDE | older
 
 
-def quick_to_run(platform: str, plain_sums: bool = False) -> dict[str, Any]:
-    """Settings for a program that does much work."""
+def quick_to_run(platform: str, plain_sums: bool = False, small: bool = False) -> dict[str, Any]:
+    """Settings for a program that does much work, in a ``small`` space or a large one."""
     if platform != "cpu":
         return {}
     options: dict[str, Any] = dict(_WIDE)
+    if small:  # Handing half of such a kernel to another thread takes longer than doing it.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     # XLA's own loops then take in the objective, and its library keeps the matrix products.
     if plain_sums and KNOWN_JAX:
         kept = (f"LIBRARY_FUSION_TYPE_INDIVIDUAL_{kind}" for kind in ("DOT", "CONVOLUTION"))

@@ -23,7 +23,7 @@ def relayed(calls: list[HostCall], program: Any) -> Callable[..., Any]:
     """A jitted program, for arguments of one form, whose black boxes the calling thread serves."""
     if not calls:
         return program  # type: ignore[no-any-return]
-    compiled = None
+    compiled = program if isinstance(program, jax.stages.Compiled) else None
 
     def run(*arguments: Any) -> Any:
         nonlocal compiled

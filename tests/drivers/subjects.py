@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,12 +35,14 @@ class Counted:
 
     def __init__(self, fail_at=None, error=KeyboardInterrupt, centre=0.5):
         self.calls, self.fail_at, self.error, self.centre = 0, fail_at, error, centre
+        self.threads = set()
 
     def __call__(self, x):
         if self.calls == self.fail_at:
             self.fail_at = None
             raise self.error
         self.calls += 1
+        self.threads.add(threading.get_ident())
         return float(np.sum((x - self.centre) ** 2))
 
     def swarm(self):

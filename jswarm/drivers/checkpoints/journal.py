@@ -17,6 +17,7 @@ from jswarm.drivers.protocol import Standing
 from jswarm.drivers.result import Result
 from jswarm.drivers.tuning import quick_to_compile
 from jswarm.problems.problem import Problem
+from jswarm.problems.relay import relayed
 from jswarm.pytree import working_dtype
 
 _SOONEST, _LATEST = 1.0, 60.0  # Seconds between writes.
@@ -150,7 +151,7 @@ def _scores(problem: Problem, points: Any) -> Any:
     """Values and violations, shape (2, n)."""
     program = jax.jit(_standing, compiler_options=quick_to_compile(jax.default_backend()))
     with held(problem.host_calls) as interrupted:
-        scores = np.array(program(problem, points))
+        scores = np.array(relayed(problem.host_calls, program)(problem, points))
         if interrupted():
             raise KeyboardInterrupt
     return scores

@@ -9,7 +9,6 @@ import numpy as np
 
 from jswarm.drivers.checkpoints.identity import Identity
 from jswarm.drivers.checkpoints.journal import Journal
-from jswarm.drivers.interrupts import held
 from jswarm.drivers.keys import as_words, from_words, kind_of
 from jswarm.drivers.pacing import Plan
 from jswarm.drivers.progress import progress_bar
@@ -85,19 +84,22 @@ class Campaign:
         calls = {id(call): call for each in self._grid.changed for call in host_calls(each)}
         with progress_bar(self._plan.progress) as show:
             programs = Programs.of(self._survey, self._shared, division.width, division.devices)
-            with held(list(calls.values())) as interrupted:
-                crew = Crew(
-                    *(programs, self._shared, self._inputs, self._plan, division, self._ledger),
-                    interrupted,
-                    lambda crew: self._on_progress(crew, show),
-                    serial=self._survey.footprint.calls_host,
-                )
-                try:
-                    crew.fly(flights)
-                    if show and crew.reason == Status.ITERATIONS:
-                        show(1.0, f"{len(division.share):,} runs")
-                finally:
-                    self._write(crew.flying.values(), crew.reason)
+            crew = Crew(
+                programs,
+                self._shared,
+                self._inputs,
+                self._plan,
+                division,
+                self._ledger,
+                list(calls.values()),
+                lambda crew: self._on_progress(crew, show),
+            )
+            try:
+                crew.fly(flights)
+                if show and crew.reason == Status.ITERATIONS:
+                    show(1.0, f"{len(division.share):,} runs")
+            finally:
+                self._write(crew.flying.values(), crew.reason)
         return crew.reason, list(crew.flying.values())
 
     def _on_progress(self, crew: Crew, show: Callable[[float, str], None] | None) -> None:

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jswarm.drivers.interrupts import held
 from jswarm.drivers.pacing import Plan, next_stretch
 from jswarm.drivers.stopping import Status
 from jswarm.drivers.sweep.division import Division
 from jswarm.drivers.sweep.ledger import Ledger
 from jswarm.drivers.sweep.program import Programs
+from jswarm.problems.calls import HostCall
+from jswarm.problems.relay import relayed
 
 
 class Flight(NamedTuple):
@@ -34,7 +37,7 @@ class Crew:
         plan: For how long each run goes.
         division: How many lanes and threads there are.
         ledger: Where results go.
-        interrupted: Says whether Ctrl-C was pressed, or raises a black box's exception.
+        calls: The black boxes.
         on_progress: Called after each call, while no thread writes.
 
     Attributes:
@@ -50,16 +53,15 @@ class Crew:
         plan: Plan,
         division: Division,
         ledger: Ledger,
-        interrupted: Callable[[], bool],
+        calls: list[HostCall],
         on_progress: Callable[["Crew"], None],
-        *,
-        serial: bool,
     ) -> None:
         self._programs, self._shared, self._inputs = programs, programs.place(shared), inputs
+        self._start, self._advance = (relayed(calls, p) for p in (programs.start, programs.advance))
         self._plan, self._division, self._ledger = plan, division, ledger
-        self._interrupted, self._on_progress = interrupted, on_progress
+        self._calls, self._on_progress = calls, on_progress
         # Black boxes of any speed share a program, so its pace says nothing about this one.
-        self._stretch = 1 if serial else programs.stretch
+        self._stretch = 1 if calls else programs.stretch
         self._queue: collections.deque[Flight] = collections.deque()
         self._lock = threading.Lock()
         self._failure: BaseException | None = None
@@ -80,11 +82,12 @@ class Crew:
 
         helpers = min(self._division.threads, len(flights)) - 1
         threads = [threading.Thread(target=assist, name="jswarm") for _ in range(helpers)]
-        for thread in threads:
-            thread.start()
-        self._work()
-        for thread in threads:
-            thread.join()
+        with held(self._calls) as self._interrupted:
+            for thread in threads:
+                thread.start()
+            self._work()
+            for thread in threads:
+                thread.join()
         self._programs.stretch = self._stretch
         if self._failure is not None:
             raise self._failure
@@ -127,7 +130,7 @@ class Crew:
         padded = np.minimum(np.arange(self._division.lanes), len(rows) - 1)
         cells, words = self._inputs(rows[padded])
         if carry is None:
-            carry = self._programs.start(self._shared, cells, words)
+            carry = self._start(self._shared, cells, words)
             self._settle(rows, carry, ledger.begin)
         else:
             carry = self._programs.spread(jax.tree.map(lambda leaf: leaf[padded], carry))
@@ -142,7 +145,7 @@ class Crew:
             if (before := time.monotonic()) >= deadline:
                 return self._land(rows, carry, Status.TIME_LIMIT)
             steps = plan.steps_after(done, min(self._stretch, self._programs.capacity))
-            carry, *log = self._programs.advance(self._shared, cells, carry, np.int32(steps))
+            carry, *log = self._advance(self._shared, cells, carry, np.int32(steps))
             entries, made = map(np.asarray, log)
             now = time.monotonic()
             self._stretch = next_stretch(self._stretch, (now - before) / made.max(), deadline - now)

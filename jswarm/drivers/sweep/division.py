@@ -56,7 +56,7 @@ def divide(survey: Survey, runs: int, chunk: Any, devices: Any) -> Division:
     elif on_cpu:
         width = _cpu_width(survey, runs)
     else:
-        width = min(-(-runs // len(everyone)), max(_ACCELERATOR_BYTES // _run_bytes(survey), 1))
+        width = min(-(-runs // len(everyone)), max(_ACCELERATOR_BYTES // survey.run_bytes, 1))
     before = sum(device.process_index < jax.process_index() for device in everyone)
     chunks = -(-runs // width)
     ends = (-(-chunks * n // len(everyone)) * width for n in (before, before + len(own)))
@@ -81,12 +81,8 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _run_bytes(survey: Survey) -> int:
-    return max(survey.state_bytes, survey.footprint.largest, 1)
-
-
 def _cpu_width(survey: Survey, runs: int) -> int:
-    most: int = 2 ** int(math.log2(max(_CACHE_BYTES // _run_bytes(survey), 1)))
+    most: int = 2 ** int(math.log2(max(_CACHE_BYTES // survey.run_bytes, 1)))
     if runs >= _CHUNKS * most:  # All large sweeps share a program.
         return most
     least = min(-(-_LEAST_WORK // survey.footprint.work), most)

@@ -13,6 +13,7 @@ from jswarm.drivers.sweep.survey import Shared, Survey
 from jswarm.drivers.tuning import KNOWN_JAX, quick_to_compile, quick_to_run
 
 _HISTORY_ENTRIES = 16_384  # Of all lanes together, in one call.
+_SMALL_BYTES = 1 << 20
 _PLACED_BYTES = 1 << 16  # A smaller NumPy array is passed faster than it is placed.
 
 
@@ -68,7 +69,10 @@ class Programs:
         cells, keys = (np.zeros((runs, *like.shape), like.dtype) for like in survey.inputs)
         self.start = compiled(start, (whole, split, split), brief, shared, cells, keys)
         footprint, operands = survey.footprint, (shared, cells, self.start.out_info, np.int32(0))
-        tuned = brief if footprint.calls_host else quick_to_run(platform, footprint.plain_sums)
+        small = width * survey.run_bytes < _SMALL_BYTES
+        tuned = (
+            brief if footprint.calls_host else quick_to_run(platform, footprint.plain_sums, small)
+        )
         self.advance = compiled(advance, (whole, split, split, whole), tuned, *operands)
 
     def place(self, shared: Any) -> Any:

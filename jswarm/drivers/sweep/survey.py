@@ -41,6 +41,7 @@ class Survey:
         kind: The generator of the seeds' keys.
         carry: One run's.
         key_kinds: For each leaf of its state, the generator if it is a typed key.
+        run_bytes: The size of its state, or of a step's largest array if that is greater.
         programs: Those compiled for it so far.
     """
 
@@ -54,6 +55,7 @@ class Survey:
         self.kind, self.key_kinds = kind, [kind_of(leaf) for leaf in jax.tree.leaves(carry.state)]
         self.footprint = Footprint.of(loop.step.trace(algorithm, carry.state).jaxpr.jaxpr)
         self.state_bytes = size_of(self._state)
+        self.run_bytes = max(self.state_bytes, self.footprint.largest, 1)
         self.programs: dict[Any, Any] = {}
 
     @functools.cached_property

@@ -137,14 +137,13 @@ def test_a_users_own_algorithm_keeps_its_typed_keys():
     assert len(set(many.nit.tolist())) > 1
 
 
-def test_a_black_box_is_called_from_one_thread_and_only_for_runs_that_go_on(monkeypatch):
+def test_a_black_box_is_called_on_the_callers_thread_and_only_for_runs_that_go_on(monkeypatch):
     monkeypatch.setattr(division, "_cores", lambda: 4)
-    box, before = Counted(), threading.active_count()
-    monkeypatch.setattr(threading, "Thread", None)
+    box = Counted()
     many = jswarm.sweep(box.swarm(), 5, 30, target=0.3)
     assert many.nfev.sum() == box.calls
     assert len(set(many.nfev.tolist())) > 1
-    assert threading.active_count() == before
+    assert box.threads == {threading.get_ident()}
 
 
 def test_a_black_boxs_exception_comes_out():
