@@ -1,0 +1,35 @@
+site_name: jswarm
+docs_dir: ../docs
+site_dir: ../site
+theme: readthedocs
+validation:
+  anchors: warn
+not_in_nav: results/*
+nav:
+  - index.md
+  - choosing.md
+  - problems.md
+  - equations.md
+  - algorithms.md
+  - hybrid.md
+  - claims.md
+  - sweeps.md
+  - checkpoints.md
+  - tours.md
+  - cli.md
+  - benchmarks.md
+  - migrating.md
+  - architecture.md
+  - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            # A docstring describes an argument only where its name and type do not.
+            docstring_options: { warn_missing_types: false }
