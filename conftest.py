@@ -3,6 +3,7 @@
 import os
 
 import jax
+import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,3 +16,14 @@ if jax.__version_info__ < (0, 11):
 os.environ["XLA_FLAGS"] = f"{_flags} {_given}"
 jax.jit(lambda: 0)()
 os.environ["XLA_FLAGS"] = _given
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Send tests that share compiled programs to the same process."""
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        contract = item.path.parent.name == "contract" and "method" in parameters
+        if contract or item.path.name != "test_manual.py":
+            group = parameters["method"] if contract else item.path.parent.name
+            item.add_marker(pytest.mark.xdist_group(group))
