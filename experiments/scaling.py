@@ -1,5 +1,6 @@
 """How a sweep's time and memory grow with its sizes, and shrink with a second process."""
 
+import functools
 import json
 import os
 import socket
@@ -11,12 +12,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 import jswarm
 from experiments import report
 from experiments.timing import Job, cores, machine, race, with_jswarm
 
-SIZES = "seeds", "particles", "dim", "iterations"
+SIZES = {"seeds": "seeds", "particles": "particles", "dim": "variables", "iterations": "iterations"}
 
 
 def growth(page: report.Report, job: Job, sizes: tuple[str, ...], rounds: int) -> None:
@@ -25,7 +27,7 @@ def growth(page: report.Report, job: Job, sizes: tuple[str, ...], rounds: int) -
     times = race({size: with_jswarm(each) for size, each in jobs.items()}, rounds, patience=6)
     page.text("## Time at ten times the size")
     rows = [
-        [size.replace("dim", "variables"), jobs[size].sizes, t.warm * 1e3, t.warm / times[""].warm]
+        [SIZES.get(size, "(the base)"), jobs[size].sizes, t.warm * 1e3, t.warm / times[""].warm]
         for size, t in times.items()
     ]
     header = "ten times the", "seeds x particles x variables x iterations", "warm, ms", "growth"
@@ -36,21 +38,18 @@ def memory(page: report.Report, counts: list[int]) -> None:
     """The peak of a fresh process."""
     page.text("## Memory")
     page.text(
-        "`pso` with 20 particles on the sphere in 5 variables, for 50 iterations. The peak is that "
-        "of the whole process, JAX included, and the time includes compiling."
+        "`pso` with 16 particles on the sphere in 4 variables, for 30 iterations. The peak is that "
+        "of the whole process, JAX included, and the time includes compiling. With default "
+        "settings, the result holds every history, and the last states unless they are too many."
     )
-    calls = [(count, True) for count in counts] + [(counts[-1], False)]
-    rows = [[n, keep, *_answer(_start("peak", n, keep))] for n, keep in calls]
-    rows = [
-        [f"{n:,}", "the defaults" if keep else "`history=False`", *rest] for n, keep, *rest in rows
-    ]
-    page.table(["seeds", "settings", "peak, MB", "the result, MB", "seconds"], rows)
+    rows = [[f"{count:,}", *_answer(_start("peak", count))] for count in counts]
+    page.table(["seeds", "peak, MB", "the result, MB", "seconds"], rows)
 
 
-def peak(seeds: int, history: bool) -> list[float]:
+def peak(seeds: int) -> list[float]:
     """In a process of its own."""
-    algorithm, began = jswarm.pso(jswarm.benchmarks.sphere(5), particles=20), time.perf_counter()
-    result = jswarm.sweep(algorithm, seeds, 50, history=history, progress=False)
+    algorithm, began = jswarm.pso(jswarm.benchmarks.sphere(4), particles=16), time.perf_counter()
+    result = jswarm.sweep(algorithm, seeds, 30, progress=False)
     seconds = time.perf_counter() - began
     # Unlike getrusage, this does not count what the parent held when it forked.
     status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
@@ -62,34 +61,45 @@ def processes(page: report.Report, seeds: int, rounds: int) -> None:
     """One process on one core, against two on a core each."""
     page.text("## Two processes")
     page.text(
-        f"A warm sweep of {Job(seeds=seeds).sizes} on Rosenbrock, the median of {rounds}. Each "
-        "process is held to one core, and they meet through `jax.distributed` on this machine."
+        f"A warm sweep of {Job(seeds=seeds).sizes} on Rosenbrock, the median of {rounds} made in "
+        "turn. Each process is held to one core, and they meet through `jax.distributed` on this "
+        "machine. The last row is the most that these two cores can give: two unrelated sweeps of "
+        "half the seeds, at the same time."
     )
-    rows = []
-    for count in (1, 2):
-        with socket.socket() as free:
-            free.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        team = [
-            _start("member", address, count, rank, seeds, rounds, core=core)
-            for rank, core in enumerate(cores()[:count])
-        ]
-        try:
-            rows.append([count, *max(map(_answer, team))])
-        finally:
-            for member_process in team:
-                member_process.kill()
-    rows = [[n, seconds, rows[0][1] / seconds, best == rows[0][2]] for n, seconds, best in rows]
-    page.table(["processes", "seconds", "speed-up", "the same values, bit for bit"], rows)
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    team = [_start("member", address, i, seeds, rounds, core=cores()[i]) for i in range(2)]
+    try:
+        (seconds, same), _ = map(_answer, team)
+    finally:
+        for process in team:
+            process.kill()
+    rows = [[name, each, seconds["one"] / each] for name, each in seconds.items()]
+    page.table(["processes", "seconds", "speed-up"], rows)
+    page.text(
+        f"One process and two gave {'the same' if same else 'different'} values, bit for bit."
+    )
 
 
-def member(address: str, count: int, rank: int, seeds: int, rounds: int) -> list[Any]:
-    """One of the processes."""
-    if count > 1:
-        jax.distributed.initialize(address, count, rank, coordinator_bind_address=address)
-    sweep = with_jswarm(Job(seeds=seeds))
-    best = np.asarray(sweep()).tolist()
-    return [race({"": sweep}, rounds, patience=np.inf)[""].warm, best]
+def member(address: str, rank: int, seeds: int, rounds: int) -> list[Any]:
+    """One of the two processes. The second waits while the first sweeps alone."""
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+    own, values = {"devices": jax.local_devices()}, {}
+    sweeps = {
+        "one": with_jswarm(Job(seeds=1 if rank else seeds), settings=own),
+        "two, sharing the sweep": with_jswarm(Job(seeds=seeds)),
+        "two, unrelated": with_jswarm(Job(seeds=seeds // 2), settings=own),
+    }
+
+    def together(name: str) -> Any:
+        values[name] = np.asarray(sweeps[name]())
+        multihost_utils.sync_global_devices(name)
+        return values[name]
+
+    times = race({name: functools.partial(together, name) for name in sweeps}, rounds, np.inf)
+    same = np.array_equal(*list(values.values())[:2])
+    return [{name: timing.warm for name, timing in times.items()}, same]
 
 
 def _start(function: str, *arguments: Any, core: int | None = None) -> subprocess.Popen[str]:
@@ -117,10 +127,10 @@ def main() -> None:
         growth(page, Job(seeds=4, particles=16, dim=5, iterations=20), ("iterations",), 1)
         memory(page, [1000])
     else:
-        growth(page, Job(), SIZES, 5)
+        growth(page, Job(), tuple(SIZES), 5)
         memory(page, [1000, 100_000, 1_000_000])
         if len(cores()) > 1:
-            processes(page, 2048, 3)
+            processes(page, 2048, 4)
     page.write()
 
 

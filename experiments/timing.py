@@ -47,11 +47,12 @@ Sweep = Callable[[], Any]
 """Runs a job and returns each seed's best value."""
 
 
-def with_jswarm(job: Job, method: str = "pso", **options: Any) -> Sweep:
-    """One call with default settings."""
+def with_jswarm(job: Job, method: str = "pso", settings: Any = None, **options: Any) -> Sweep:
+    """One call with the algorithm's ``options``, and ``sweep``'s default or given ``settings``."""
     problem = jswarm.Problem(job.fn, [(-job.reach, job.reach)] * job.dim)
     algorithm = getattr(jswarm, method)(problem, particles=job.particles, **options)
-    return lambda: jswarm.sweep(algorithm, job.seeds, job.iterations, progress=False).fun
+    settings = {"progress": False} | (settings or {})
+    return lambda: jswarm.sweep(algorithm, job.seeds, job.iterations, **settings).fun
 
 
 class Timing(NamedTuple):

@@ -69,7 +69,7 @@ def compare(
     warn_if_unfinished(found := samples(runs, names))
     for sample in found:
         groups.setdefault(tuple(sample.labels.items())[:-1], {})[_title(sample)] = sample.runs
-    rows = []
+    rows: list[dict[str, Any]] = []
     for group, rivals in groups.items():
         results = [each for each in rivals.values() if isinstance(each, Result)]
         factor = _direction(results, maximize)

@@ -11,8 +11,8 @@ from jswarm import checks
 from jswarm.drivers.sweep.survey import Survey
 from jswarm.parts import memory
 
-_CACHE_BYTES = 1 << 18  # A chunk's state should stay in a core's own cache.
-_LEAST_WORK = 1 << 20  # Below this many bytes a step, starting the kernels costs more than they do.
+_CACHE_BYTES = 1 << 19  # A chunk's state should stay in a core's own cache.
+_LEAST_WORK = 1 << 22  # In bytes a step. With less, a chunk takes longer to set up than to run.
 _CHUNKS = 8  # Enough to keep a laptop's cores busy.
 _ACCELERATOR_BYTES = 1 << 28
 _STATE_COPIES = 3  # A call's argument, its loop's own copy, and a checkpoint's.
@@ -85,8 +85,8 @@ def _cpu_width(survey: Survey, runs: int) -> int:
     most: int = 2 ** int(math.log2(max(_CACHE_BYTES // survey.run_bytes, 1)))
     if runs >= _CHUNKS * most:  # All large sweeps share a program.
         return most
-    least = min(-(-_LEAST_WORK // survey.footprint.work), most)
-    chunks = -(-runs // max(-(-runs // _CHUNKS), least))
+    least = min(2 ** math.ceil(math.log2(max(_LEAST_WORK / survey.footprint.work, 1))), most)
+    chunks: int = -(-runs // max(-(-runs // _CHUNKS), least))
     return -(-runs // (chunks + chunks % 2 if chunks > 1 else 1))
 
 

@@ -48,7 +48,7 @@ class Programs:
                 else make_single_device_sharding(*devices)
             )
 
-        def compiled(function: Callable[..., Any], specs: Any, options: Any, *like: Any) -> Any:
+        def compiled(function: Callable[..., Any], specs: Any, *like: Any) -> Any:
             if len(devices) > 1:
                 function = jax.shard_map(
                     function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
@@ -65,15 +65,14 @@ class Programs:
         self._whole, self._split = sharding(whole), sharding(split)
         platform, runs = devices[0].platform, width * len(devices)
         step = sums.step if platform == "cpu" and KNOWN_JAX else loop.step
-        shared, brief = self.place(shared), quick_to_compile(platform)
+        footprint, small = survey.footprint, width * survey.run_bytes < _SMALL_BYTES
+        options = quick_to_run(platform, footprint.plain_sums, small)
+        options = quick_to_compile(platform) if footprint.calls_host else options
+        shared = self.place(shared)
         cells, keys = (np.zeros((runs, *like.shape), like.dtype) for like in survey.inputs)
-        self.start = compiled(start, (whole, split, split), brief, shared, cells, keys)
-        footprint, operands = survey.footprint, (shared, cells, self.start.out_info, np.int32(0))
-        small = width * survey.run_bytes < _SMALL_BYTES
-        tuned = (
-            brief if footprint.calls_host else quick_to_run(platform, footprint.plain_sums, small)
-        )
-        self.advance = compiled(advance, (whole, split, split, whole), tuned, *operands)
+        self.start = compiled(start, (whole, split, split), shared, cells, keys)
+        operands = shared, cells, self.start.out_info, np.int32(0)
+        self.advance = compiled(advance, (whole, split, split, whole), *operands)
 
     def place(self, shared: Any) -> Any:
         """What all runs share, moved to the devices once, not at every call."""
