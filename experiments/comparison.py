@@ -98,7 +98,7 @@ def picture(runs: dict, functions: list[str], labels: list[str]) -> Figure:
 def main() -> None:
     """Write the page."""
     quick = reports.parser(__doc__).parse_args().quick
-    functions, seeds, budget = (FUNCTIONS[:1], 4, 1000) if quick else (FUNCTIONS, 24, 30_000)
+    functions, seeds, budget = (FUNCTIONS[:1], 4, 1000) if quick else (FUNCTIONS, 20, 20_000)
     rivals = {label: RIVALS[label] for label in ("pso", "pso_sa")} if quick else RIVALS
     report = reports.Report("comparison", "All algorithms at equal evaluations", quick)
     report.text(
