@@ -9,6 +9,11 @@ from jax.extend import core
 
 SHORT_SUM = 32  # XLA adds up longer rows in a tree, which does not fuse with anything.
 _UNKNOWN_TRIPS = 32
+_LIBRARY_CALLS = {
+    *("cholesky", "cholesky_update", "eig", "eigh", "ffi_call", "fft", "geqp3", "geqrf"),
+    *("hessenberg", "householder_product", "lu", "ormqr", "qr", "schur", "svd"),
+    *("triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 KNOWN_JAX = jax.__version_info__ < (0, 13)
 """Whether the experimental settings and interfaces used for speed are known to exist."""
@@ -28,18 +33,22 @@ class Footprint(NamedTuple):
         work: The bytes that all its operations produce: a rough measure of its time.
         plain_sums: Whether its largest sum is short, or is one that a sweep writes out.
         calls_host: Whether it calls back into Python.
+        calls_library: Whether it calls LAPACK or the like, which may wait for threads of XLA's.
     """
 
     largest: int
     work: int
     plain_sums: bool
     calls_host: bool
+    calls_library: bool
 
     @staticmethod
     def of(program: Any) -> "Footprint":
         """Survey a jaxpr."""
         largest, work, heaviest, calls_host = 0, 0, (0, True), False
+        calls_library = False
         for equation, trips in _equations(program, 1):
+            calls_library |= equation.primitive.name in _LIBRARY_CALLS
             made = size_of([v.aval for v in equation.outvars if hasattr(v.aval, "shape")])
             largest, work = max(largest, made), work + trips * made
             calls_host |= equation.primitive.name.endswith(("callback", "debug_print"))
@@ -48,7 +57,7 @@ class Footprint(NamedTuple):
                 terms = max((shape[axis] for axis in equation.params["axes"]), default=0)
                 plain = terms <= SHORT_SUM or is_strided_sum(equation)
                 heaviest = max(heaviest, (trips * math.prod(shape), plain))
-        return Footprint(largest, max(work, 1), heaviest[1], calls_host)
+        return Footprint(largest, max(work, 1), heaviest[1], calls_host, calls_library)
 
 
 def is_strided_sum(equation: Any) -> bool:

@@ -61,9 +61,12 @@ def divide(survey: Survey, runs: int, chunk: Any, devices: Any) -> Division:
     chunks = -(-runs // width)
     ends = (-(-chunks * n // len(everyone)) * width for n in (before, before + len(own)))
     share = range(*(min(end, runs) for end in ends))
-    used = own[: 1 if serial else max(-(-len(share) // width), 1)]
+    # LAPACK holds one of XLA's threads while it waits for the others. If every thread is held so,
+    # by calls that run side by side, the process hangs.
+    alone = serial or (on_cpu and survey.footprint.calls_library)
+    used = own[: 1 if alone else max(-(-len(share) // width), 1)]
     threads = min(_cores() // len(used), -(-len(share) // (width * len(used))))
-    threads = max(threads, 1) if on_cpu and not serial else 1
+    threads = max(threads, 1) if on_cpu and not alone else 1
     return Division(width, tuple(used), threads, share, len(own) < len(everyone))
 
 

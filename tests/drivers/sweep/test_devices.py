@@ -83,7 +83,7 @@ except ValueError as error:
 @pytest.mark.parametrize("runs", [1, 5, 64, 1001])
 def test_every_run_falls_to_one_process(runs, platform, monkeypatch):
     devices = [SimpleNamespace(process_index=i, platform=platform) for i in (0, 1, 1, 1, 2)]
-    survey = SimpleNamespace(footprint=Footprint(8000, 300_000, True, False), run_bytes=24_000)
+    survey = SimpleNamespace(footprint=Footprint(8000, 300_000, True, False, False), run_bytes=24_000)
     monkeypatch.setattr(division, "_checked", list)
     parts = []
     for process in range(3):
