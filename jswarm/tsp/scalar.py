@@ -57,7 +57,8 @@ def repeat(count: Index, body: Callable[[Array, T], T], carry: T) -> T:
 
 def row(table: Array, index: Array) -> Array:
     """Read one row."""
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    found: Array = lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+    return found
 
 
 def in_turn(function: Callable[..., T]) -> Callable[..., T]:

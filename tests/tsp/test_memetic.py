@@ -11,10 +11,13 @@ from jswarm.tsp import graph
 SIZE = 60
 
 
-def fly(instance, steps, state=None, **options):
+def fly(instance, steps, leader=None, **options):
     """Return the last state, after checking that no move made a tour longer or invalid."""
     algorithm = tsp.memetic_pso(instance, particles=8, moves=32, **options)
-    state = to_host(algorithm.init(jax.random.key(0))) if state is None else state
+    state = to_host(algorithm.init(jax.random.key(0)))
+    if leader is not None:  # As x0, it would make another program.
+        position = np.column_stack([leader, state.swarm.position[:, 1:]]).astype(np.int32)
+        state = replace(state, swarm=state.swarm._replace(position=position))
     for _ in range(steps):
         before = [instance.length(tour) for tour in state.positions]
         # A swarm that seems varied and lively is not scattered.
@@ -66,7 +69,7 @@ def test_attraction_passes_on_the_edges_of_a_better_tour():
     best = np.arange(SIZE)
 
     def shared(social):
-        state = fly(instance, 2, x0=best, social=social, neighbours=8)
+        state = fly(instance, 2, best, social=social)
         return np.mean([len(edges(tour) & edges(best)) for tour in state.positions[1:]])
 
     assert shared(1.0) > shared(0.0)
