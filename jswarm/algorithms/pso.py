@@ -126,7 +126,7 @@ def pso(
     cognitive: Coefficient = 1.496,
     social: Coefficient = 1.496,
     topology: str = "global",
-    boundary: str = "clip",
+    boundary: str | None = None,
     velocity_limit: float | None = None,
     sampling: str = "uniform",
     x0: Any = None,
@@ -148,7 +148,8 @@ def pso(
         social: c2, likewise.
         topology: ``"global"``, ``"ring"``, ``"von_neumann"`` or ``"random"``.
         boundary: ``"clip"``, ``"reflect"``, ``"wrap"``, ``"redraw"``, ``"stay"``, or ``"none"``,
-            with which the box only places the first swarm.
+            with which the box only places the first swarm. The default is to clip, but with
+            constraints to reflect: a clipped swarm can end on a wall before it is ever feasible.
         velocity_limit: The longest move along each variable, as a share of its range.
         sampling: The first swarm is ``"uniform"`` or a ``"latin_hypercube"``.
         x0: One point, a few, or the whole first swarm.
@@ -163,6 +164,8 @@ def pso(
     """
     if velocity_limit is not None:
         velocity_limit = checks.number("velocity_limit", velocity_limit, 0, strict=True)
+    if boundary is None:
+        boundary = "reflect" if getattr(problem, "limits", ()) else "clip"
     return PSO(
         problem,
         Start.of(problem, particles, x0, sampling),

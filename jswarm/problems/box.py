@@ -188,6 +188,8 @@ def _inwards(ends: Any) -> Any:
     with np.errstate(over="ignore"):
         nearest = ends.astype(np.float32)
     outside = np.stack([nearest[0] < ends[0], nearest[1] > ends[1]])
-    inside = np.where(outside, np.nextafter(nearest, np.float32([[np.inf], [-np.inf]])), nearest)
+    inside = np.where(
+        outside, np.nextafter(nearest, np.array([[np.inf], [-np.inf]], np.float32)), nearest
+    )
     # A pinned or very narrow range may hold no float32 at all.
     return np.where(inside[0] > inside[1], nearest, inside)

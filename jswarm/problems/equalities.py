@@ -58,7 +58,7 @@ def _slopes(
             if function.differentiable(mode):
                 exact = jax.vmap(jacobian(function), 1, -1)(x)
                 return exact.reshape(-1, dim, n) * span[None]  # type: ignore[no-any-return]
-    precision = float(jnp.finfo(x.dtype).eps)
+    precision = float(np.finfo(x.dtype).eps)
     # In a narrow range far from zero, a share of the range would be lost in rounding.
     step = jnp.maximum(math.sqrt(precision) * span, 100 * precision * jnp.abs(x))
     step = jnp.minimum(step, span / 2)
@@ -77,7 +77,7 @@ def _least_move(slopes: Array, miss: Array, at_low: Array, at_high: Array) -> Ar
         unit = slopes / size[:, None]
         if len(miss) == 1:
             return -unit[0] * miss[0] / size[0]
-        ridge = 10 * jnp.finfo(miss.dtype).eps * jnp.eye(len(miss), dtype=miss.dtype)
+        ridge = 10 * np.finfo(miss.dtype).eps * jnp.eye(len(miss), dtype=miss.dtype)
         return -unit.T @ jnp.linalg.solve(unit @ unit.T + ridge, miss / size)  # type: ignore[no-any-return]
 
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)

@@ -62,5 +62,5 @@ class Shortfall:
             )
             violation += jnp.where(jnp.isnan(values), jnp.nan, jnp.maximum(-room, 0)).sum(axis=0)
             slack = jnp.minimum(slack, room.min(axis=0))
-        value = jnp.where(violation == 0, -jnp.minimum(slack, jnp.finfo(x.dtype).max), violation)
+        value = jnp.where(violation == 0, -jnp.minimum(slack, np.finfo(x.dtype).max), violation)
         return (jnp.where(value < 0, -1, 1).astype(x.dtype) if self.flat else value)[None], fate

@@ -24,7 +24,7 @@ class Evaluation(NamedTuple):
     """A scored batch, how often the objective really ran, and whether the host broke off."""
 
     points: Points
-    count: Array | int
+    count: Array | int  # type: ignore[assignment]
     cut_short: Array | bool = False
 
 

@@ -89,7 +89,7 @@ def _contents(item: Any) -> Hashable | None:
     return None
 
 
-def _outline(item: Any) -> Hashable:
+def _outline(item: Any) -> Any:
     """What matters of an object apart from its parts. Equal data in a new container is the same."""
     if isinstance(item, (*_SEQUENCES, *_MAPPINGS)):
         return type(item), len(item)

@@ -138,9 +138,9 @@ def _derivative(function: Traced, x: Array, mode: str) -> tuple[Array, Array]:
         return function(x).sum()
 
     if mode == "reverse":
-        return jax.value_and_grad(scalar)(x)  # type: ignore[no-any-return]
+        return jax.value_and_grad(scalar)(x)
     directions = jnp.eye(x.size, dtype=x.dtype)
-    return jax.vmap(lambda v: jax.jvp(scalar, (x,), (v,)), out_axes=(None, 0))(directions)  # type: ignore[no-any-return]
+    return jax.vmap(lambda v: jax.jvp(scalar, (x,), (v,)), out_axes=(None, 0))(directions)
 
 
 def _check_indices(name: str, program: Any) -> None:

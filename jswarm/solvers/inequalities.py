@@ -34,6 +34,7 @@ def solve_inequalities(
     args: Any = (),
     integrality: Any = None,
     max_evals: int | None = None,
+    progress: bool | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Find a point that meets every constraint: strictly, and off the walls, if there is one.
@@ -50,6 +51,7 @@ def solve_inequalities(
         args: Further arguments for the constraints.
         integrality: Which variables are whole numbers: one flag for all, or one each.
         max_evals: The most points to try; by default 10,000 per variable.
+        progress: Show a bar. By default, long work does so in a terminal or a notebook.
         options: The keywords of ``method``, or else of ``pso``.
 
     Returns:
@@ -90,7 +92,8 @@ def solve_inequalities(
         with contextlib.ExitStack() as stack:
             for call in given.host_calls:
                 stack.enter_context(call.watched())
-            result = _search(problem, method, budget, flat, seed=seed, x0=x0, options=options)
+            shared = {"seed": seed, "x0": x0, "options": options, "progress": progress}
+            result = _search(problem, method, budget, flat, **shared)
             return _judged(given, result, flat)
 
 
@@ -108,7 +111,9 @@ def _search(problem: Problem, method: str | None, budget: int, flat: bool, **giv
         result, budget = _after(result, later), left
     if result.status == Status.TARGET and not flat:
         # The first point inside may be there only by a rounding error.
-        deeper = plain(resume(result.algorithm, result.state, _INWARD_STEPS, max_evals=budget))
+        deeper = plain(
+            resume(result.algorithm, result.state, _INWARD_STEPS, max_evals=budget, progress=False)
+        )
         deeper = replace(
             deeper,
             nit=deeper.nit - int(result.state.iteration),

@@ -12,7 +12,7 @@ def _evaluate(problem, x, where):
 
 @pytest.fixture
 def evaluate():
-    """``Problem.evaluate`` on rows of points in float64, with exceptions raised as a driver would."""
+    """``Problem.evaluate`` on rows of points in float64, raising as a driver would."""
 
     def evaluate(problem, rows, where=None):
         with jax.enable_x64(True), contextlib.ExitStack() as stack:

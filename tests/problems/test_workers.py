@@ -194,7 +194,8 @@ import pathlib, subprocess, sys, jswarm
 
 def simulate(x):
     if pathlib.Path("stall").exists():
-        subprocess.run([sys.executable, "-uc", "import time; print('busy'); time.sleep(300)"], check=True)
+        code = "import time; print('busy'); time.sleep(300)"
+        subprocess.run([sys.executable, "-uc", code], check=True)
     return x @ x
 
 result = jswarm.minimize(

@@ -139,7 +139,7 @@ class Collection:
         return landed, judge(self._equations, landed, values)[0]
 
     def _spread(self, x: Any) -> Any:
-        """Whether roots run on from each: nudged off it, points drop at right angles onto others."""
+        """Whether roots run on from each: points nudged off it drop squarely onto others."""
         equations, (n, dim) = self._equations, x.shape
         if not dim:
             return np.zeros(n, bool)

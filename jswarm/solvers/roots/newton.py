@@ -53,7 +53,7 @@ def refine(
 
 
 def _slopes(equations: Equations, x: Any, values: Any, reach: Any, random: Any) -> Any:
-    """Jacobians of shape (n, width, dim), each difference to a random side for the sake of kinks."""
+    """Jacobians of shape (n, width, dim). Each difference takes a random side, for kinks."""
     reach = np.minimum(np.maximum(reach, resolution(equations, x)), 1e-3 * equations.span)
     reach = reach * random.choice([-1, 1], x.shape)
     beside = np.where(equations.clip(x + reach) == x + reach, x + reach, x - reach)

@@ -116,7 +116,7 @@ class System(Collection):
 def _squares(points: Any, equations: Equations, units: Any) -> Any:
     with np.errstate(all="ignore"):
         length = residual(equations(points) / units)
-        # A lone equation that Newton's method cannot solve only touches zero: it is a square itself.
+        # A lone equation that defeats Newton's method only touches zero, as a square does.
         return length if equations.width == 1 else length**2
 
 

@@ -58,7 +58,7 @@ def scale_at(equations: Equations, x: Any) -> Any:
 
 
 def _beside(equations: Equations, x: Any, steps: Any, where: Any = True) -> Any:
-    """Values at steps of shape (n, dim, 1 or 2, k) along each axis and side: (n, dim, 2, k, width)."""
+    """Values of shape (n, dim, 2, k, width), at k steps along each axis to either side."""
     signed = steps * np.array([-1.0, 1.0])[:, None]
     moves = signed[..., None] * np.eye(equations.dim)[:, None, None]
     return equations(x[:, None, None, None] + moves, where)
