@@ -57,8 +57,8 @@ def costs(
     """Time for an iteration, over ``pso``'s."""
     sweeps = {label: with_jswarm(job, name, **more) for label, (name, more) in variants.items()}
     times = race(sweeps, rounds)
-    rows = [[name, t.warm * 1e3, t.warm / times["pso"].warm, t.first] for name, t in times.items()]
-    page.table([f"Rosenbrock, {job.sizes}", "warm, ms", "over pso's", "first call, s"], rows)
+    rows = [[name, t.warm * 1e3, t.warm / times["pso"].warm] for name, t in times.items()]
+    page.table([f"Rosenbrock, {job.sizes}", "warm, ms", "over pso's"], rows)
 
 
 def main() -> None:
@@ -81,10 +81,11 @@ def main() -> None:
         page.text(
             "At equal sizes and iterations, not equal evaluations: `pso_sa` and `random_search` "
             "evaluate two points per particle, and `pso_dd` adds gradients. The second table has "
-            "fewer variables, since `ipso` needs a particle for each coefficient of its model."
+            "fewer variables, since `ipso` needs a particle for each coefficient of its model. "
+            "`kipso`, `ipso` and `hybrid` call LAPACK, so their chunks run one at a time."
         )
         costs(page, job, VARIANTS, 7)
-        modest = Job(seeds=32, particles=80, dim=10, iterations=100)
+        modest = Job(seeds=16, particles=80, dim=10, iterations=100)
         costs(page, modest, {name: (name, {}) for name in OTHERS}, 5)
     page.write()
 

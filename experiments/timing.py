@@ -63,7 +63,7 @@ class Timing(NamedTuple):
     value: float
 
 
-def race(sweeps: Mapping[Any, Sweep], rounds: int, patience: float = 4.0) -> dict[Any, Timing]:
+def race(sweeps: Mapping[Any, Sweep], rounds: int, patience: float = 3.0) -> dict[Any, Timing]:
     """Time the sweeps in turn, so that a machine's moods fall on all alike.
 
     One that has taken ``patience`` seconds of warm calls sits out the remaining rounds.

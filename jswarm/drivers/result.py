@@ -230,7 +230,7 @@ def _passed_on(leaves: list[Any]) -> list[Any]:
 
 def on_device(result: Result) -> Result:
     """The result as JAX arrays. The counts stay in NumPy, where they have 64 bits."""
-    counts = {name: getattr(result, name) for name in ("nfev", "njev", "_first_nfev")}
+    counts = {name: getattr(result, name) for name in ("nfev", "njev", "_first_nfev", "_first_nit")}
     series = {name: getattr(result, name) for name in ("history", "positions")}
     leaves, structure = jax.tree.flatten(replace(result, **dict.fromkeys(counts | series)))
     # For small arrays a compiled call is ten times faster. Lengths that vary would recompile it.

@@ -55,18 +55,17 @@ class Footprint(NamedTuple):
             if equation.primitive.name == "reduce_sum":
                 shape = equation.invars[0].aval.shape
                 terms = max((shape[axis] for axis in equation.params["axes"]), default=0)
-                plain = terms <= SHORT_SUM or is_strided_sum(equation)
+                plain = terms <= SHORT_SUM or reduces_rows(equation)
                 heaviest = max(heaviest, (trips * math.prod(shape), plain))
         return Footprint(largest, max(work, 1), heaviest[1], calls_host, calls_library)
 
 
-def is_strided_sum(equation: Any) -> bool:
-    """Whether it adds up whole rows of floats, and enough of them to be worth tuning."""
-    if equation.primitive.name != "reduce_sum" or len(equation.params["axes"]) != 1:
-        return False
-    terms, (axis,) = equation.invars[0].aval, equation.params["axes"]
-    row = math.prod(terms.shape[axis + 1 :])
-    return row >= 8 and terms.size >= 256 and terms.dtype.name in ("float32", "float64")
+def reduces_rows(equation: Any) -> bool:
+    """Whether a reduction combines whole rows, and enough of them to be worth tuning."""
+    terms, (axis, *more) = equation.invars[0].aval, equation.params["axes"] or (0, 0)
+    large = math.prod(terms.shape[axis + 1 :]) >= 8 and terms.size >= 256
+    # The compiler keeps more digits in a sum of shorter floats than the rows themselves have.
+    return large and not more and terms.dtype.name in ("float32", "float64", "bool")
 
 
 def _equations(program: Any, trips: int) -> Iterator[tuple[Any, int]]:

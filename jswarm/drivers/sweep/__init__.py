@@ -57,7 +57,7 @@ def sweep(
         time_limit: In seconds, for the whole call. The runs share it evenly; with a checkpoint,
             they go in order and the next call carries on.
         history: ``False`` keeps none, and a number keeps the best after every so many steps.
-        states: Keep the last states. By default they are kept if they take at most 256 MiB.
+        states: Keep the last states, in NumPy. By default they are kept if they fit in 256 MiB.
         record: As for ``run``.
         checkpoint: A file that is kept up to date, and from which the same call carries on.
         progress: Show a bar. By default, long work does so in a terminal or a notebook. Text
@@ -96,7 +96,8 @@ def sweep(
     keep = Keep(stride or None, states)
     if loop.inside_transformation(cells.variants, seeds, plan.rules):
         return _traced(cells, seeds, plan, keep)
-    return on_device(Campaign(cells, Seeds.of(seeds), plan, keep, chunk, devices).carry_out())
+    result = Campaign(cells, Seeds.of(seeds), plan, keep, chunk, devices).carry_out()
+    return replace(on_device(replace(result, state=None)), state=result.state)
 
 
 def _traced(grid: Grid, seeds: Any, plan: Plan, keep: Keep) -> Result:

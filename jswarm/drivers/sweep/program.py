@@ -66,6 +66,7 @@ class Programs:
         platform, runs = devices[0].platform, width * len(devices)
         step = sums.step if platform == "cpu" and KNOWN_JAX else loop.step
         footprint, small = survey.footprint, width * survey.run_bytes < _SMALL_BYTES
+        small &= not footprint.calls_library  # Such a sweep has no threads of its own.
         options = quick_to_run(platform, footprint.plain_sums, small)
         options = quick_to_compile(platform) if footprint.calls_host else options
         shared = self.place(shared)

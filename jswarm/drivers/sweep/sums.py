@@ -2,19 +2,24 @@
 
 XLA vectorises a sum along its own terms. An objective's terms lie a row of particles apart, so it
 fetches them one by one, and that takes a third of a whole step. The rewritten step adds up the same
-terms, in an order that does not depend on the compiler.
+terms, in an order that does not depend on the compiler. Products, ``all`` and ``any`` gain alike.
 """
 
 import functools
-import operator
 from typing import Any
 
 import jax
 from jax.extend import core
 
 from jswarm.drivers import loop
-from jswarm.drivers.tuning import SHORT_SUM, is_strided_sum
+from jswarm.drivers.tuning import SHORT_SUM, reduces_rows
 
+_OPERATIONS = {
+    "reduce_sum": jax.lax.add,
+    "reduce_prod": jax.lax.mul,
+    "reduce_and": jax.lax.bitwise_and,
+    "reduce_or": jax.lax.bitwise_or,
+}
 _FOLD = 8  # XLA computes up to about so many blocks of terms in the loop that adds them.
 
 
@@ -34,15 +39,15 @@ def _replacement(equation: Any) -> Any:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return equation.replace(params=params | {"jaxpr": _rewritten(params["jaxpr"])})
-    if not is_strided_sum(equation):
+    if name not in _OPERATIONS or not reduces_rows(equation):
         return equation
     terms, (axis,) = equation.invars[0].aval, params["axes"]
-    (call,) = jax.make_jaxpr(_added_up, static_argnums=1)(terms, axis).jaxpr.eqns
+    (call,) = jax.make_jaxpr(_combined, static_argnums=(1, 2))(terms, axis, name).jaxpr.eqns
     return equation.replace(primitive=call.primitive, params=call.params)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _added_up(terms: Any, axis: int) -> Any:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _combined(terms: Any, axis: int, name: str) -> Any:
     def blocks(count: int, size: int, first: int = 0) -> list[Any]:
         starts = range(first, first + count * size, size)
         return [jax.lax.slice_in_dim(terms, i, i + size, axis=axis) for i in starts]
@@ -51,5 +56,5 @@ def _added_up(terms: Any, axis: int) -> Any:
     while (length := terms.shape[axis]) > SHORT_SUM:
         size, rest = divmod(length, _FOLD)
         rows += blocks(rest, 1, length - rest)
-        terms = functools.reduce(operator.add, blocks(_FOLD, size))
-    return functools.reduce(operator.add, blocks(length, 1) + rows).squeeze(axis)
+        terms = functools.reduce(_OPERATIONS[name], blocks(_FOLD, size))
+    return functools.reduce(_OPERATIONS[name], blocks(length, 1) + rows).squeeze(axis)

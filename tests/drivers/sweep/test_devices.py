@@ -10,15 +10,17 @@ from jswarm.drivers import loop
 from jswarm.drivers.stopping import Rules
 from jswarm.drivers.sweep import division, lanes, sums
 from jswarm.drivers.sweep.grid import Grid
+from jswarm.drivers.sweep.seeds import Seeds
+from jswarm.drivers.sweep.survey import survey
 from jswarm.drivers.tuning import Footprint
-from tests.drivers.subjects import KEY, finish, python, swarm
+from tests.drivers.subjects import KEY, finish, problem, python, swarm
 
 # 33 runs, which no number of devices here divides.
 SWEEP = """
 def sweep(**options):
     grid = {"inertia": [0.3, 0.6, 0.9]}
     options = {"iterations": 40, "target": 1e-4, "record": 7, "chunk": 4} | options
-    return jswarm.sweep(swarm(), 11, grid=grid, **options)
+    return jswarm.sweep(swarm(particles=96), 11, grid=grid, **options)
 """
 
 
@@ -40,7 +42,7 @@ print(len(used))
 mesh = jax.make_mesh((4,), ("seeds",), (jax.sharding.AxisType.Auto,))
 states = jax.tree.map(lambda leaf: leaf[0, :8], one[:].state)
 spread = jax.device_put(states, jax.NamedSharding(mesh, jax.P("seeds")))
-step = jax.jit(jax.vmap(swarm().step))
+step = jax.jit(jax.vmap(swarm(particles=96).step))
 np.testing.assert_allclose(step(spread).positions, step(states).positions, atol=1e-5)
 """
     four = 'jax.config.update("jax_num_cpu_devices", 4)'
@@ -83,15 +85,26 @@ except ValueError as error:
 @pytest.mark.parametrize("runs", [1, 5, 64, 1001])
 def test_every_run_falls_to_one_process(runs, platform, monkeypatch):
     devices = [SimpleNamespace(process_index=i, platform=platform) for i in (0, 1, 1, 1, 2)]
-    survey = SimpleNamespace(footprint=Footprint(8000, 300_000, True, False, False), run_bytes=24_000)
+    found = SimpleNamespace(
+        footprint=Footprint(8000, 300_000, True, False, False), run_bytes=24_000
+    )
     monkeypatch.setattr(division, "_checked", list)
     parts = []
     for process in range(3):
         monkeypatch.setattr(jax, "process_index", lambda process=process: process)
-        parts.append(division.divide(survey, runs, None, devices))
+        parts.append(division.divide(found, runs, None, devices))
     assert [run for part in parts for run in part.share] == list(range(runs))
     assert len({part.width for part in parts}) == 1
     assert abs(len(parts[1].share) - 0.6 * runs) <= 2 * parts[1].width
+
+
+def test_calls_into_lapack_never_run_side_by_side(monkeypatch):
+    def threads(algorithm):
+        found = survey((Grid(algorithm, None).variants, None), 0, Seeds.of(1))
+        return division.divide(found, 10_000, None, None).threads
+
+    monkeypatch.setattr(division, "_cores", lambda: 4)
+    assert (threads(swarm()), threads(jswarm.ipso(problem(), particles=10))) == (4, 1)
 
 
 def test_the_batched_loop_lowers_for_cuda_and_tpu():
@@ -110,10 +123,11 @@ def test_the_batched_loop_lowers_for_cuda_and_tpu():
 
 
 def test_a_step_with_its_sums_written_out_is_the_same_step():
-    algorithm = jswarm.pso(jswarm.benchmarks.rosenbrock(302), particles=8)
+    wavy = jswarm.Problem(lambda x: (x**2).sum() * (1 + x / 99).prod(), [(-1, 1)] * 301)
+    algorithm = jswarm.pso(wavy, particles=8)
     state = jswarm.run(algorithm, KEY, 0).state
     plain, rewritten = (str(jax.make_jaxpr(f)(algorithm, state)) for f in (loop.step, sums.step))
-    assert plain.count("reduce_sum") == rewritten.count("reduce_sum") + 1
+    assert all(name in plain and name not in rewritten for name in ("reduce_sum", "reduce_prod"))
     values = (
         jax.jit(f)(algorithm, state).swarm.personal_best.value for f in (loop.step, sums.step)
     )
