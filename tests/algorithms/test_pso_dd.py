@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +49,7 @@ def test_one_step_follows_the_equations(scheme):
         assert (after.evaluations, after.gradients) == counts
 
 
+@functools.cache
 def mean(name, scheme=None, **options):
     plain = {"particles": PARTICLES, "inertia": 0.9, "cognitive": 2.0, "social": 1.0}
     make = jswarm.pso if scheme is None else jswarm.pso_dd
