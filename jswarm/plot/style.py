@@ -3,8 +3,8 @@
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-# Okabe and Ito's palette, with its yellow darkened to show on white.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#999933")
+_OKABE_ITO = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9"
+COLOURS = (*_OKABE_ITO, "#999933", "#882255")  # Their yellow hardly shows, so two of Tol's follow.
 BLUE, VERMILION = COLOURS[:2]
 DASHES = ("-", "--", "-.")
 
