@@ -125,6 +125,7 @@ class Line:
         dips = (heights <= np.minimum(left, right)) & (heights < np.maximum(left, right))
         crossings = changes[np.maximum(kinds[changes], kinds[changes + 1]) < 2]
         dips[crossings] = dips[crossings + 1] = False
+        dips[[0, -1]] |= heights[[0, -1]] == 0
         dips = np.flatnonzero(dips)
         for narrow, index in (
             (brackets.bisect, changes + np.arange(2)[:, None]),
