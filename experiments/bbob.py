@@ -1,8 +1,8 @@
 """The default solver beside its peers on the 24 BBOB functions, as black boxes.
 
 The defaults were tuned on instances 1 to 5; this reports on 6 to 10. The peers take most of an
-hour of one core, so each of their finished trials is kept under build/bbob and a later run carries on
-from there. Delete that folder to run them afresh. jswarm's own trials are always run.
+hour of one core, so finished trials are kept under build/bbob and a later run carries on from
+there. Delete that folder to run them afresh. jswarm's own are reused only with --resume.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ import numpy as np
 from experiments import report
 from experiments.bbob_trial import EVALUATIONS_PER_VARIABLE, PEERS, TARGETS, Finished, Trial
 
+KEPT = report.ROOT / "build" / "bbob"
 STYLES = [
     {"color": "#0072B2", "linewidth": 2.5},
     {"color": "#D55E00", "linestyle": "--"},
@@ -55,7 +56,7 @@ def _box() -> Any:
 
 def play(solver: Callable[[Trial], None], kept_as: str | None, case: tuple[int, ...]) -> np.ndarray:
     """The evaluation at which the solver reaches each target of one problem."""
-    path = report.ROOT / "build" / "bbob" / f"{kept_as}-{'-'.join(map(str, case))}.npy"
+    path = KEPT / f"{kept_as}-{'-'.join(map(str, case))}.npy"
     if kept_as and path.exists():
         return np.load(path)
     trial = Trial(*case)
@@ -91,10 +92,14 @@ def main() -> None:
 
     parser = report.parser(__doc__)
     parser.add_argument("--all-peers", action="store_true", help="run CMA-ES at 20 variables too")
+    parser.add_argument("--resume", action="store_true", help="reuse jswarm's finished trials too")
     arguments = parser.parse_args()
     quick = arguments.quick
     dims, instances = ([2], [6]) if quick else ([5, 10, 20], range(6, 11))
     per_variable = 200 if quick else EVALUATIONS_PER_VARIABLE
+    if not (quick or arguments.resume):
+        for path in KEPT.glob("jswarm*"):
+            path.unlink()
     page = report.Report("bbob", "BBOB", quick)
     page.text(
         f"Share of the 51 targets (1e2 to 1e-8) reached on the 24 functions, instances "
@@ -115,7 +120,7 @@ def main() -> None:
             if name == "IPOP-CMA-ES" and dim > 10 and not arguments.all_peers:
                 page.text(f"IPOP-CMA-ES was not run with {dim} variables; `--all-peers` runs it.")
                 continue
-            kept_as = name if name in PEERS and not quick else None
+            kept_as = None if quick else name
             reached = campaign(solver, dim, instances, per_variable, kept_as) / dim
             budgets = np.geomspace(1, per_variable, 120)
             axes.semilogx(budgets, [np.mean(reached <= b) for b in budgets], label=name, **style)

@@ -101,7 +101,7 @@ def run_scipy(trial: Trial) -> None:
 
 
 def run_cma(trial: Trial) -> None:
-    """IPOP-CMA-ES: step size 2, a start in [-4, 4], the population doubled at each restart.
+    """The ``cma`` package: step size 2, a start in [-4, 4], the population doubled at each restart.
 
     It runs without bounds, as is usual on BBOB, whose functions are defined everywhere.
     """

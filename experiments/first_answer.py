@@ -50,7 +50,8 @@ def main() -> None:
     page.text(timing.machine())
     page.text(
         "## The first answer\n\n`minimize` on a sphere of 10 variables in a fresh process, imports "
-        f"and compiling included, then again with other bounds and another seed. Median of {rounds}."
+        "and compiling included, then again with other bounds and another seed. "
+        f"The median of {rounds}."
     )
     programs = {method: SPHERE.format(method=method) for method in ["pso", "hybrid"][: 2 - quick]}
     programs = {"import jax and one trivial jit": BASELINE, **programs}
@@ -66,8 +67,8 @@ def main() -> None:
     page.table(["Program", "Seconds", "Ratio", "Second call, seconds", "Its compilations"], rows)
     if not quick:
         page.text(
-            "## Many variables\n\n`hybrid` on a shifted Rastrigin function with 40 particles, warm: "
-            "milliseconds for a step of each kind, and the process's peak memory on Linux."
+            "## Many variables\n\n`hybrid` on a shifted Rastrigin function with 40 particles, "
+            "warm: milliseconds for a step of each kind, and the process's peak memory on Linux."
         )
         rows = []
         for dim in 1000, 10_000:

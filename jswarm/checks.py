@@ -36,7 +36,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not math.isfinite(value) or value != math.floor(value) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return math.floor(value)
+    return int(math.floor(value))  # noqa: RUF046 (floor may give any integral type)
 
 
 def number(

@@ -1,5 +1,6 @@
 """One block of random words for a step, read in whichever way the step's stage needs."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,8 @@ from jax import Array
 
 from jswarm.parts.randomness import random_words
 from jswarm.pytree import working_dtype
+
+_BELL_SCALE = math.pow((256**2 - 1) / 3, -0.5)
 
 
 def _real(bits: Array) -> Array:
@@ -42,7 +45,7 @@ class Draws(NamedTuple):
     def bell(self) -> Array:
         """Nearly normal numbers, shape (dim, particles): the standardised sum of four bytes."""
         halves = (self.words[2:] & 0x00FF00FF) + ((self.words[2:] >> 8) & 0x00FF00FF)
-        return (_real((halves >> 16) + (halves & 0xFFFF)) - 510) * ((256**2 - 1) / 3) ** -0.5
+        return (_real((halves >> 16) + (halves & 0xFFFF)) - 510) * _BELL_SCALE
 
     def each(self, which: int) -> Array:
         """One of two numbers in (0, 1) per particle, independent of all the above."""
