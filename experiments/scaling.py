@@ -27,7 +27,7 @@ def growth(page: report.Report, job: Job, sizes: tuple[str, ...], rounds: int) -
     times = race({size: with_jswarm(each) for size, each in jobs.items()}, rounds, patience=6)
     page.text("## Time at ten times the size")
     rows = [
-        [SIZES.get(size, "(the base)"), jobs[size].sizes, t.warm * 1e3, t.warm / times[""].warm]
+        [SIZES.get(size, ""), jobs[size].sizes, t.warm * 1e3, t.warm / times[""].warm]
         for size, t in times.items()
     ]
     header = "ten times the", "seeds x particles x variables x iterations", "warm, ms", "growth"
@@ -38,18 +38,20 @@ def memory(page: report.Report, counts: list[int]) -> None:
     """The peak of a fresh process."""
     page.text("## Memory")
     page.text(
-        "`pso` with 16 particles on the sphere in 4 variables, for 30 iterations. The peak is that "
-        "of the whole process, JAX included, and the time includes compiling. With default "
-        "settings, the result holds every history, and the last states unless they are too many."
+        "`pso` with 20 particles on the sphere in 5 variables, for 50 iterations. The peak is that "
+        "of the whole process, JAX included, and the time includes compiling."
     )
-    rows = [[f"{count:,}", *_answer(_start("peak", count))] for count in counts]
-    page.table(["seeds", "peak, MB", "the result, MB", "seconds"], rows)
+    rows = []
+    for count, history in [*((count, True) for count in counts), (counts[-1], False)]:
+        settings = "the defaults" if history else "`history=False`"
+        rows.append([f"{count:,}", settings, *_answer(_start("peak", count, history))])
+    page.table(["seeds", "settings", "peak, MB", "the result, MB", "seconds"], rows)
 
 
-def peak(seeds: int) -> list[float]:
+def peak(seeds: int, history: bool) -> list[float]:
     """In a process of its own."""
-    algorithm, began = jswarm.pso(jswarm.benchmarks.sphere(4), particles=16), time.perf_counter()
-    result = jswarm.sweep(algorithm, seeds, 30, progress=False)
+    algorithm, began = jswarm.pso(jswarm.benchmarks.sphere(5), particles=20), time.perf_counter()
+    result = jswarm.sweep(algorithm, seeds, 50, history=history, progress=False)
     seconds = time.perf_counter() - began
     # Unlike getrusage, this does not count what the parent held when it forked.
     status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())

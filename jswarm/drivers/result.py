@@ -43,7 +43,7 @@ class Result:
         positions: The swarm, shape (frames, particles, dim), if ``record`` asked for it.
         algorithm: What a one-call solver built, for ``resume``.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> result = jswarm.minimize(lambda x: 1 + x @ x, [(-1, 2)], method="pso")
         >>> result.success, result.fun, result.message

@@ -56,7 +56,7 @@ def run(
         checkpoint: A file that is kept up to date, and from which the same call carries on. A later
             call may raise the limits, which count from the first call's start.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
         >>> result = jswarm.run(algorithm, jax.random.key(0), 100)
@@ -101,7 +101,7 @@ def resume(
     The arguments are those of ``run``. ``iterations`` counts further steps, while ``max_evals``
     counts all evaluations since ``init``. ``patience`` counts from this call on.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
         >>> first = jswarm.run(algorithm, jax.random.key(0), 60)

@@ -19,7 +19,7 @@ _NOISE = 50  # In units of the float type's precision.
 class Status(enum.IntEnum):
     """Why a run ended. Under ``jit``, ``vmap`` and ``sweep`` it is an array of these numbers.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> jswarm.minimize(lambda x: x @ x, [(-1, 2)], method="pso", target=1e-3).status.name
         'TARGET'

@@ -3,7 +3,7 @@
 Runs come as the ``Result`` of a sweep, or as plain final values with seeds along the last axis. A
 run that found nothing finite or feasible counts as the worst there is; it is never left out.
 
-Example:
+Examples:
     >>> from jswarm import stats
     >>> stats.summary({"a": [3.0, 1.0, 2.0], "b": [5.0, 4.0, 9.0]}).select("name", "median", "q3")
     | name | median |  q3 |

@@ -17,7 +17,7 @@ from jswarm.stats.table import Table
 def holm(p_values: Any) -> Any:
     """Holm's adjusted p-values, which bound the chance of any false finding among them.
 
-    Example:
+    Examples:
         >>> from jswarm import stats
         >>> stats.holm([0.01, 0.04, 0.03])
         array([0.03, 0.06, 0.06])
@@ -58,7 +58,7 @@ def compare(
         maximize: Whether greater is better, for plain values.
         names: The headings of the labels' columns.
 
-    Example:
+    Examples:
         >>> from jswarm import stats
         >>> table = stats.compare({"old": [5, 6, 7, 8, 9], "new": [0, 1, 2, 3, 4]})
         >>> table["better"], round(table["p_holm"][0], 4)

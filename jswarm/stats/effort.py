@@ -35,7 +35,7 @@ def best_at(result: Result, evaluations: int) -> Any:
 
     A run that stopped by itself before then keeps its last value. One that was cut off is refused.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> many = jswarm.sweep(jswarm.pso(jswarm.benchmarks.sphere(3)), seeds=8, iterations=50)
         >>> bool((jswarm.stats.best_at(many, 440) == many.history[:, 9]).all())
@@ -73,7 +73,7 @@ def success_rate(runs: Any, target: float, *, maximize: bool = False) -> Any:
 
     Only plain values need ``maximize``; a result knows its direction.
 
-    Example:
+    Examples:
         >>> from jswarm import stats
         >>> float(stats.success_rate([0.5, 0.0, 2.0, float("nan")], target=1.0))
         0.5
@@ -88,7 +88,7 @@ def expected_evaluations(result: Result, target: float) -> Any:
     of runs that did: the expected running time (ERT) of the benchmarking literature. It is infinite
     if none did. Without a history, a run counts in full, so sweep with ``target=`` then.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> many = jswarm.sweep(jswarm.pso(jswarm.benchmarks.sphere(3)), seeds=8, iterations=50)
         >>> bool(jswarm.stats.expected_evaluations(many, target=1.0) < many.nfev.min())

@@ -48,7 +48,7 @@ def summary(
         maximize: Whether greater is better, for plain values.
         names: The headings of the labels' columns.
 
-    Example:
+    Examples:
         >>> from jswarm import stats
         >>> table = stats.summary({"sphere": {"pso": [0.0, 0.2, 4.0, 0.1]}}, target=1.0)
         >>> table["group"], table["name"], table["success"]
@@ -99,7 +99,7 @@ def columns(runs: Any, *, x: bool = False, names: Sequence[str] | None = None) -
         x: Add the best point, a column for each variable.
         names: The headings of the labels' columns.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> many = jswarm.sweep(jswarm.pso(jswarm.benchmarks.sphere(3)), seeds=8, iterations=50)
         >>> list(jswarm.stats.columns({"pso": many}))

@@ -41,7 +41,7 @@ def _quantile(ordered: Any, share: float) -> Any:
 def quartiles(runs: Any) -> Quartiles:
     """``(q1, median, q3)`` over the seeds, for each cell of a grid.
 
-    Example:
+    Examples:
         >>> from jswarm import stats
         >>> float(stats.quartiles([4.0, 1.0, float("nan"), 2.0, 3.0]).median)
         3.0
@@ -67,7 +67,7 @@ def bootstrap(
         resamples: How often the seeds are drawn anew.
         seed: Of those draws.
 
-    Example:
+    Examples:
         >>> from jswarm import stats
         >>> low, high = stats.bootstrap(range(101))
         >>> bool(38 < low < 50 < high < 62)

@@ -25,7 +25,7 @@ _LATEX = str.maketrans(
 class Table(dict[str, Any]):
     """A dictionary of equally long columns, so ``pandas.DataFrame(table)`` takes it as it is.
 
-    Example:
+    Examples:
         >>> from jswarm.stats import Table
         >>> table = Table({"name": ["pso", "pso_sa"], "median": [12.3456, 1e-9]})
         >>> print(table.to_markdown())

@@ -19,7 +19,7 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
 
     The file is replaced atomically, holds no pickle, and opens in all later releases.
 
-    Example:
+    Examples:
         >>> import jax, jswarm, tempfile
         >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -73,7 +73,7 @@ def load(path: str | os.PathLike[str], algorithm: Algorithm | None = None) -> An
     Raises:
         ValueError: The file is damaged, is from a newer release, or does not fit the algorithm.
 
-    Example:
+    Examples:
         >>> import jswarm, tempfile
         >>> many = jswarm.sweep(jswarm.pso(jswarm.benchmarks.sphere(3)), seeds=8, iterations=50)
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -68,7 +68,7 @@ def sweep(
     Raises:
         MemoryError: What is to be kept cannot fit. Nothing has run yet.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
         >>> grid = {"inertia": [0.5, 0.7, 0.9]}
