@@ -101,8 +101,8 @@ def main() -> None:
     quick = parser(__doc__).parse_args().quick
     report = Report("host", "Black boxes", quick)
     methods = ["pso"] if quick else ["hybrid", "pso"]
-    overhead(report, [10] if quick else [2, 10, 50], methods, 1500 if quick else 15_000)
-    workers(report, 10, methods, 160 if quick else 600)
+    overhead(report, [10] if quick else [2, 10, 30], methods, 1500 if quick else 6000)
+    workers(report, 10, methods, 160 if quick else 1000)
     report.write()
 
 

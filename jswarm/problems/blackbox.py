@@ -55,7 +55,7 @@ def blackbox(
             ``concurrent.futures.Executor``, which stays yours. Results do not depend on it.
         errors: ``"raise"`` lets the function's exception out; ``"nan"`` counts that point as NaN.
 
-    Example:
+    Examples:
         >>> import math, jswarm
         >>> wave = jswarm.blackbox(lambda x: math.cos(x[0]))
         >>> round(jswarm.minimize(wave, [(0, 6)], method="pso").fun, 6)

@@ -24,7 +24,7 @@ class Box:
     The objective and ``result.x`` have the same structure. A single number stands for a whole
     array or tree, equal ends pin a variable, and ``None`` or infinity leaves an end open.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> box = jswarm.Box({"mass": 0.1, "gains": [0, 0]}, {"mass": 2.0, "gains": [5, 5]})
         >>> jswarm.Problem(lambda p: p["mass"] * p["gains"].sum(), box).dim

@@ -27,7 +27,7 @@ class Constraint:
             ``Constraint(fn, 0)`` means ``fn == 0`` and ``Constraint(fn, 0, None)`` ``fn >= 0``.
         tolerance: How far an equality may be missed. Inequalities hold exactly.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> line = jswarm.Constraint(lambda x: x[0] + x[1], 2, 2)
         >>> result = jswarm.minimize(lambda x: x @ x, [(-2, 2)] * 2, constraints=line, method="pso")

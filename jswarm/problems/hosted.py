@@ -1,5 +1,6 @@
 """The bridge from a compiled program to a black box on the host: one round trip per batch."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,9 +57,25 @@ class Hosted:
 
         shape = jax.ShapeDtypeStruct((n, width * words + 1), jnp.uint32)
         extra = [_to_words(jnp.asarray(leaf)) for leaf in self.traced_args]
-        reply = jax.pure_callback(respond, shape, request, *extra, vmap_method="broadcast_all")
+        reply = _round_trip(respond, shape, request, *extra)
         bits = reply[:, :-1].reshape((n, width, 2) if words == 2 else (n, width))
         return jax.lax.bitcast_convert_type(bits, dtype).T, reply[:, -1]
+
+
+def _round_trip(respond: Callable[..., Any], shape: Any, *operands: Array) -> Any:
+    def copying(*operands: Array) -> Any:
+        return jax.pure_callback(respond, shape, *operands, vmap_method="broadcast_all")
+
+    if jax.__version_info__ >= (0, 13):  # The quicker way is experimental, and may be gone.
+        return copying(*operands)
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def fill(_: Any, reply: Any, *buffers: Any) -> None:
+        np.asarray(reply)[...] = respond(*buffers)
+
+    # On a CPU this spares the making of JAX arrays for each batch.
+    in_place = buffer_callback(fill, shape, vmap_method="broadcast_all")
+    return jax.lax.platform_dependent(*operands, cpu=in_place, default=copying)
 
 
 def _to_words(array: Array) -> Array:
@@ -73,23 +90,26 @@ def _from_words(words: Any, dtype: np.dtype[Any]) -> Any:
 def _respond(request: Any, extra: Any, kinds: list[Any], dtype: np.dtype[Any], width: int) -> Any:
     """Answer a request of shape (..., n, words). Batches under ``vmap`` go to the box together."""
     rows = request.reshape(-1, request.shape[-1])
-    handles = rows[:, -1]
     points = np.ascontiguousarray(rows[:, :-1]).view(dtype).astype(np.float64, copy=False)
-    values = np.full((len(rows), width), np.nan)
-    fate = np.where(handles, CUT_SHORT, SKIPPED).astype(np.uint32)
-    batch = np.arange(len(rows)) // request.shape[-2] if extra else np.zeros(len(rows), int)
-    for member, handle in sorted(set(zip(batch.tolist(), handles.tolist(), strict=True))):
+    values, fate = np.full((len(rows), width), np.nan), [SKIPPED] * len(rows)
+    # This runs for every batch, and on so few numbers lists are quicker than arrays.
+    groups: dict[tuple[int, int], list[int]] = {}
+    each = request.shape[-2] if extra else len(rows)
+    for row, handle in enumerate(rows[:, -1].tolist()):
         if handle:
-            call = BY_HANDLE[handle]
-            place = np.unravel_index(member, request.shape[:-2])
-            given = [
-                _from_words(np.asarray(a)[place], k) for a, k in zip(extra, kinds, strict=True)
-            ]
-            chosen = np.flatnonzero((handles == handle) & (batch == member))
-            answers = values[chosen]
-            done = call.fill(points[chosen], call.arguments(given), answers)
-            values[chosen] = answers
-            fate[chosen[done]] = EVALUATED
-    with np.errstate(over="ignore"):
-        bits = values.astype(dtype).view(np.uint32)
-    return np.column_stack([bits, fate]).reshape(*request.shape[:-1], -1)
+            groups.setdefault((row // each, handle), []).append(row)
+    for (member, handle), chosen in groups.items():
+        call, place = BY_HANDLE[handle], extra and np.unravel_index(member, request.shape[:-2])
+        given = [_from_words(np.asarray(a)[place], k) for a, k in zip(extra, kinds, strict=True)]
+        index = np.array(chosen)
+        answers = values[index]
+        done = call.fill(points[index], call.arguments(given), answers)
+        values[index] = answers
+        for row, evaluated in zip(chosen, done.tolist(), strict=True):
+            fate[row] = EVALUATED if evaluated else CUT_SHORT
+    if dtype != np.float64:
+        with np.errstate(over="ignore"):
+            values = values.astype(dtype)
+    reply = np.empty((len(rows), width * dtype.itemsize // 4 + 1), np.uint32)
+    reply[:, :-1], reply[:, -1] = values.view(np.uint32), fate
+    return reply.reshape(*request.shape[:-1], -1)

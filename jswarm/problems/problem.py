@@ -43,7 +43,7 @@ class Problem:
         integrality: Which variables are whole numbers: one flag for all, or one each.
         fallback: Call a function that JAX cannot trace on the host, instead of raising.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jswarm
         >>> problem = jswarm.Problem(lambda x, c: jnp.sum((x - c) ** 2), [(-5, 5)] * 3, args=(1.0,))
         >>> problem.dim, float(problem(jnp.zeros(3)))

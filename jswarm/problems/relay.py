@@ -28,10 +28,16 @@ def relayed(calls: list[HostCall], program: Any) -> Callable[..., Any]:
     def run(*arguments: Any) -> Any:
         nonlocal compiled
         # Compiled here, since the other thread would not have this one's JAX settings.
-        compiled = compiled or program.lower(*arguments).compile()
+        compiled = compiled or program.lower(*arguments).compile(_options())
         return _Relay().serve(calls, compiled, arguments)
 
     return run
+
+
+def _options() -> dict[str, Any] | None:
+    """Waking XLA's other threads for each batch would cost more than the whole step."""
+    known = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
+    return {"xla_cpu_enable_concurrency_optimized_scheduler": False} if known else None
 
 
 class _Relay:

@@ -58,7 +58,7 @@ def solve_inequalities(
         A ``Result`` whose ``fun`` is the fitness, negative if ``x`` is strictly inside. Without a
         solution, ``success`` is false and ``x`` has the least ``violation`` that was found.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> disc = jswarm.Constraint(lambda x: x[0] ** 2 + x[1] ** 2, upper=1)
         >>> strip = jswarm.Constraint(lambda x: x[0] + x[1], 0, 1)

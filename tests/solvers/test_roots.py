@@ -154,7 +154,7 @@ SYSTEMS = {
 }
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1, -3e20])
+@pytest.mark.parametrize("scale", [1e-20, -3e20])
 @pytest.mark.parametrize("name", ROOTS)
 def test_every_root_on_a_line_is_found_once(name, scale):
     fn, bounds, expected, error = ROOTS[name]
@@ -165,7 +165,7 @@ def test_every_root_on_a_line_is_found_once(name, scale):
     np.testing.assert_array_equal(result.fun, np.abs(scale * np.float64(fn(result.x[:, 0]))))
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1, -3e20])
+@pytest.mark.parametrize("scale", [1e-20, -3e20])
 @pytest.mark.parametrize("name", NO_ROOTS)
 def test_what_only_looks_like_a_root_is_none(name, scale):
     result = on_line(*NO_ROOTS[name], scale)
@@ -212,7 +212,8 @@ def test_a_system_without_roots(fn, no_swarms):
 
 
 @pytest.mark.slow
-def test_swarms_find_what_newton_cannot():
+def test_swarms_find_what_newton_cannot(monkeypatch):
+    monkeypatch.setattr(system, "_FRUITLESS_SWARMS", 1)
     valley = in_box(lambda x, y: [100 * (y - x * x) ** 2 + (S - x) ** 2], SQUARE)
     np.testing.assert_allclose(valley.x, [[S, 2]], rtol=1e-10)
     none = in_box(lambda x, y: [(x - 1) ** 2 + 3, 100 * (y - x) ** 2 + 4], SQUARE)

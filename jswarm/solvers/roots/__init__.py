@@ -44,7 +44,7 @@ def find_roots(
         roots. With no root, ``success`` is false and ``closest`` is the point that came nearest,
         with ``violation`` as its residual.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jswarm
         >>> jswarm.find_roots(lambda x: (x - 1) ** 2 * jnp.abs(x + 2), (-5, 5)).x
         array([[-2.],
