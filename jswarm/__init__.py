@@ -1,6 +1,6 @@
 """Particle swarm optimisation in JAX.
 
-Example:
+Examples:
     >>> import jswarm
     >>> jswarm.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] + 2) ** 2, [(-5, 5)] * 2).x.round(6)
     array([ 1., -2.])

@@ -280,7 +280,7 @@ def hybrid(
         sampling: The first swarm is ``"uniform"`` or a ``"latin_hypercube"``.
         x0: One point, a few, or the whole first swarm. The first descent starts from their best.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> result = jswarm.minimize(jswarm.benchmarks.rosenbrock(5), method="hybrid")
         >>> result.fun < 1e-20, result.nfev < 20_000

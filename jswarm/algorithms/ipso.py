@@ -167,7 +167,7 @@ def ipso(
         boundary: As for ``pso``. The model's point is clipped, unless this is ``"none"``.
         x0: One point, a few, or the whole first swarm.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> bowl = jswarm.benchmarks.sphere(4).shifted(1)
         >>> jswarm.minimize(bowl, method="ipso", max_evals=2000).fun < 1e-15

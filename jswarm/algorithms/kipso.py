@@ -47,7 +47,7 @@ def kipso(
         boundary: As for ``ipso``.
         x0: One point, a few, or the whole first swarm.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> algorithm = jswarm.kipso(jswarm.benchmarks.sphere(3).shifted(1), sweeps=10)
         >>> bool(jswarm.run(algorithm, jax.random.key(0), 20).fun < 1e-3)

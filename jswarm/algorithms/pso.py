@@ -63,7 +63,7 @@ class PSO:
 
         Asking changes nothing, so a saved state gives the same points again days later.
 
-        Example:
+        Examples:
             >>> import jax, jswarm
             >>> algorithm = jswarm.pso(jswarm.Problem(None, [(0, 1)] * 2), particles=3)
             >>> state = algorithm.init(jax.random.key(0))
@@ -154,7 +154,7 @@ def pso(
         sampling: The first swarm is ``"uniform"`` or a ``"latin_hypercube"``.
         x0: One point, a few, or the whole first swarm.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> algorithm = jswarm.pso(jswarm.benchmarks.sphere(3))
         >>> state = jax.jit(algorithm.init)(jax.random.key(0))

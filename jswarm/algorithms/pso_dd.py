@@ -168,7 +168,7 @@ def pso_dd(
         boundary: As for ``pso``.
         x0: One point, a few, or the whole first swarm.
 
-    Example:
+    Examples:
         >>> import jax, jswarm, optax
         >>> problem = jswarm.benchmarks.sphere(3)
         >>> algorithm = jswarm.pso_dd(problem, scheme=2, descent=optax.sgd(0.25))

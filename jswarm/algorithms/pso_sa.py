@@ -149,7 +149,7 @@ def pso_sa(
         boundary: As for ``pso``.
         x0: One point, a few, or the whole first swarm.
 
-    Example:
+    Examples:
         >>> import jax, jswarm, optax
         >>> damped = optax.linear_schedule(0.9, 0.4, 300)
         >>> algorithm = jswarm.pso_sa(jswarm.benchmarks.rastrigin(3), horizon=300, inertia=damped)

@@ -106,7 +106,7 @@ def random_search(
         boundary: As for ``pso``.
         x0: One point, a few, or one for each searcher.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> algorithm = jswarm.random_search(jswarm.benchmarks.sphere(3), particles=1)
         >>> bool(jswarm.run(algorithm, jax.random.key(0), 300).fun < 1e-6)

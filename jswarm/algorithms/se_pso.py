@@ -143,7 +143,7 @@ def se_pso(
         boundary: As for ``pso``, at the walls of each swarm's own box.
         x0: Up to ``particles`` points. Each joins the swarm of the nearest segment.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> algorithm = jswarm.se_pso(jswarm.benchmarks.sphere(3), segments=[3, 1, 2], particles=5)
         >>> jax.jit(algorithm.init)(jax.random.key(0)).positions.shape

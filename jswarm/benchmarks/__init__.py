@@ -42,7 +42,7 @@ _HIMMELBLAU = Formula(formulas.himmelblau, -5, 5, (3.0, 2.0))
 def sphere(dim: int) -> Benchmark:
     """``sum x_i^2`` on [-100, 100]. The minimum is 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(sphere(2)([1.0, 2.0])), 2)
         5.0
     """
@@ -52,7 +52,7 @@ def sphere(dim: int) -> Benchmark:
 def rosenbrock(dim: int) -> Benchmark:
     """``sum 100 (x_i+1 - x_i^2)^2 + (1 - x_i)^2`` on [-2.048, 2.048]; 0 at all ones.
 
-    Example:
+    Examples:
         >>> round(float(rosenbrock(2)([1.0, 2.0])), 2)
         100.0
     """
@@ -62,7 +62,7 @@ def rosenbrock(dim: int) -> Benchmark:
 def rastrigin(dim: int) -> Benchmark:
     """``sum x_i^2 + 10 - 10 cos(2 pi x_i)`` on [-5.12, 5.12]. The minimum is 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(rastrigin(2)([1.0, 2.0])), 2)
         5.0
     """
@@ -72,7 +72,7 @@ def rastrigin(dim: int) -> Benchmark:
 def griewank(dim: int) -> Benchmark:
     """``1 + sum x_i^2 / 4000 - prod cos(x_i / sqrt i)`` on [-600, 600]; 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(griewank(2)([1.0, 2.0])), 2)
         0.92
     """
@@ -82,7 +82,7 @@ def griewank(dim: int) -> Benchmark:
 def ackley(dim: int) -> Benchmark:
     """Ackley's rippled funnel on [-32.768, 32.768]. The minimum is 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(ackley(2)([1.0, 2.0])), 2)
         5.42
     """
@@ -92,7 +92,7 @@ def ackley(dim: int) -> Benchmark:
 def schwefel_2_22(dim: int) -> Benchmark:
     """``sum |x_i| + prod |x_i|`` on [-10, 10]. The minimum is 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(schwefel_2_22(2)([1.0, 2.0])), 2)
         5.0
     """
@@ -102,7 +102,7 @@ def schwefel_2_22(dim: int) -> Benchmark:
 def schwefel_1_2(dim: int) -> Benchmark:
     """``sum (x_1 + ... + x_i)^2`` on [-100, 100]. The minimum is 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(schwefel_1_2(2)([1.0, 2.0])), 2)
         10.0
     """
@@ -112,7 +112,7 @@ def schwefel_1_2(dim: int) -> Benchmark:
 def two_n_minima(dim: int) -> Benchmark:
     """``sum x_i^4 - 16 x_i^2 + 5 x_i`` on [-5, 5]. The minimum is -78.332 per variable.
 
-    Example:
+    Examples:
         >>> round(float(two_n_minima(2)([1.0, 2.0])), 2)
         -48.0
     """
@@ -122,7 +122,7 @@ def two_n_minima(dim: int) -> Benchmark:
 def levy(dim: int) -> Benchmark:
     """Levy's function on [-10, 10]. The minimum is 0 at all ones.
 
-    Example:
+    Examples:
         >>> round(float(levy(2)([1.0, 2.0])), 2)
         0.12
     """
@@ -132,7 +132,7 @@ def levy(dim: int) -> Benchmark:
 def zakharov(dim: int) -> Benchmark:
     """``sum x_i^2 + s^2 + s^4`` with ``s = sum i x_i / 2``, on [-5, 10]; 0 at the origin.
 
-    Example:
+    Examples:
         >>> round(float(zakharov(2)([1.0, 2.0])), 2)
         50.31
     """
@@ -142,7 +142,7 @@ def zakharov(dim: int) -> Benchmark:
 def schwefel_2_26(dim: int) -> Benchmark:
     """``sum 418.98 - x_i sin sqrt |x_i|`` on [-500, 500]. The minimum is 0 at all 420.97.
 
-    Example:
+    Examples:
         >>> round(float(schwefel_2_26(2)([1.0, 2.0])), 2)
         835.15
     """
@@ -152,7 +152,7 @@ def schwefel_2_26(dim: int) -> Benchmark:
 def himmelblau(dim: int = 2) -> Benchmark:
     """Himmelblau's function of two variables on [-5, 5]. It is 0 at (3, 2) and three more points.
 
-    Example:
+    Examples:
         >>> round(float(himmelblau(2)([1.0, 2.0])), 2)
         68.0
     """

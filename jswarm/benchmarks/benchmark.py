@@ -60,7 +60,7 @@ class Formula:
 class Benchmark(Problem):
     """A ``Problem`` with a known optimum.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> problem = jswarm.benchmarks.rastrigin(5).shifted(jax.random.key(1)).rotated(2)
         >>> float(problem(problem.optimum.x)), problem.optimum.fun

@@ -21,7 +21,7 @@ _BLOCK = 128
 def solve(matrix: Array, values: Array, sweeps: Any, relaxation: Any, form: str = "auto") -> Array:
     """``w`` after some passes over the rows, from zero. ``"auto"`` takes rows only on a CPU.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> matrix = jnp.array([[1.0, 0.0], [1.0, 1.0], [0.0, 2.0]])
         >>> solve(matrix, jnp.array([1.0, 3.0, 4.0]), sweeps=20, relaxation=1.0)

@@ -1,6 +1,6 @@
 """Pictures of runs. Each function draws on matplotlib axes, given or new, and returns them.
 
-Example:
+Examples:
     >>> import jswarm
     >>> many = jswarm.sweep(jswarm.pso(jswarm.benchmarks.sphere(2)), seeds=8, iterations=20)
     >>> jswarm.plot.convergence(many).get_xlabel()

@@ -40,7 +40,7 @@ def animate(
         resolution: As for ``landscape``.
         ax: Where to draw; its whole figure is saved. By default no window or notebook shows it.
 
-    Example:
+    Examples:
         >>> import jax, jswarm, pathlib, tempfile
         >>> problem = jswarm.benchmarks.himmelblau()
         >>> result = jswarm.run(jswarm.pso(problem), jax.random.key(0), 2, record=1)

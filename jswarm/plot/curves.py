@@ -37,7 +37,7 @@ def convergence(
             a factor of 20. A curve that reaches zero runs off the bottom.
         ax: Where to draw.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> problem = jswarm.benchmarks.sphere(2)
         >>> runs = {"pso": jswarm.sweep(jswarm.pso(problem), seeds=8, iterations=20)}

@@ -30,7 +30,7 @@ def landscape(
             a quarter of that for a black box.
         ax: Where to draw.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> problem = jswarm.benchmarks.himmelblau()
         >>> result = jswarm.run(jswarm.pso(problem), jax.random.key(0), 5)

@@ -23,7 +23,7 @@ def tour(
         names: Label each city. By default that is done for up to 40 that have names.
         ax: Where to draw; by default, a new figure.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> square = jswarm.tsp.from_coordinates([(0, 0), (0, 1), (1, 1), (1, 0)], name="square")
         >>> jswarm.plot.tour(square, [0, 1, 2, 3]).get_title()

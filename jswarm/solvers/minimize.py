@@ -68,7 +68,7 @@ def minimize(
         dtype: ``"float64"``, the default where the device has it, or ``"float32"``.
         options: The algorithm's own keywords, such as ``{"particles": 100}``.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jswarm
         >>> result = jswarm.minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 2)
         >>> result.x.round(6), result.success
@@ -101,7 +101,7 @@ def maximize(
 ) -> Result:
     """Find the greatest value of a function within bounds. The arguments are ``minimize``'s.
 
-    Example:
+    Examples:
         >>> import jswarm
         >>> round(jswarm.maximize(lambda x: 3 - (x[0] - 1) ** 2, [(-5, 5)]).fun, 9)
         3.0

@@ -1,6 +1,6 @@
 """Tours: the travelling salesman problem, its files, and swarms of permutations.
 
-Example:
+Examples:
     >>> from jswarm import tsp
     >>> grid = tsp.from_coordinates([(x, y) for x in range(4) for y in range(3)])
     >>> grid.length(tsp.solve(grid).x)

@@ -46,7 +46,7 @@ def load(
     Raises:
         ValueError: With the file, the line and the cause, if the file is damaged or ambiguous.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jswarm import tsp
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -72,7 +72,7 @@ def load(
 def load_tour(path: PathLike) -> Cities:
     """Read a TSPLIB tour, or a route that `save_tour` wrote as CSV. The result counts from 0.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> from jswarm import tsp
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -95,7 +95,7 @@ def save(path: PathLike, instance: Instance, *, layout: str | None = None) -> No
         instance: What to write.
         layout: Write a TSPLIB matrix in this ``EDGE_WEIGHT_FORMAT``.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> from jswarm import tsp
         >>> pair = tsp.from_coordinates([(0, 0), (10, 0)], metric="ATT", name="pair")
@@ -123,7 +123,7 @@ def save_tour(path: PathLike, tour: ArrayLike, instance: Instance | None = None)
         tour: Every city once, counted from 0.
         instance: Adds the length, and in CSV the names, the coordinates and each leg.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jswarm import tsp
         >>> cities = tsp.from_coordinates([(0, 0), (3, 4)], names=["Depot", "=Shop"])

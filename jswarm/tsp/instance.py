@@ -34,7 +34,7 @@ class Instance:
         end: The city where an open path must end, or None.
         unsupported: What the file asked for that no solver here honours.
 
-    Example:
+    Examples:
         >>> from jswarm import tsp
         >>> square = tsp.from_coordinates([(0, 0), (0, 1), (1, 1), (1, 0)])
         >>> square.size, square.length([0, 1, 2, 3])
@@ -80,7 +80,7 @@ class Instance:
     def distance(self, origin: ArrayLike, destination: ArrayLike) -> Floats:
         """Return the cost of going from one city to another, in float64. Arrays broadcast.
 
-        Example:
+        Examples:
             >>> from jswarm import tsp
             >>> tsp.from_coordinates([(0, 0), (3, 4)]).distance(0, [0, 1]).tolist()
             [0.0, 5.0]
@@ -97,7 +97,7 @@ class Instance:
         Args:
             tour: Every city once, counted from 0.
 
-        Example:
+        Examples:
             >>> from jswarm import tsp
             >>> tsp.from_matrix([[0, 1, 9], [9, 0, 2], [3, 9, 0]]).length([0, 1, 2])
             6.0
@@ -107,7 +107,7 @@ class Instance:
     def legs(self, tour: ArrayLike) -> Floats:
         """Return the length of each edge of a tour, in order.
 
-        Example:
+        Examples:
             >>> from jswarm import tsp
             >>> tsp.from_coordinates([(0, 0), (3, 0), (3, 4)]).legs([0, 1, 2]).tolist()
             [3.0, 4.0, 5.0]
@@ -126,7 +126,7 @@ class Instance:
             start: The first city, by index or name. None leaves it to the solver.
             end: The last city, likewise.
 
-        Example:
+        Examples:
             >>> from jswarm import tsp
             >>> line = tsp.from_coordinates([(0, 0), (1, 0), (2, 0)])
             >>> line.length([0, 1, 2]), line.path(start=0).length([0, 1, 2])
@@ -176,7 +176,7 @@ def from_coordinates(
         names: A name for each city.
         name: A name for the instance.
 
-    Example:
+    Examples:
         >>> from jswarm import tsp
         >>> paris_rome = tsp.from_coordinates([(48.86, 2.35), (41.9, 12.5)], metric="great_circle")
         >>> round(float(paris_rome.distance(0, 1)))
@@ -204,7 +204,7 @@ def from_matrix(
         names: A name for each city.
         name: A name for the instance.
 
-    Example:
+    Examples:
         >>> from jswarm import tsp
         >>> tsp.from_matrix([[0, 1], [5, 0]]).symmetric
         False

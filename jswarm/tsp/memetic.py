@@ -187,7 +187,7 @@ def memetic_pso(
         moves: Each particle's moves in a step. By default, a step takes about a tenth of a second.
         x0: A tour, or a few, for the first particles.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> from jswarm import tsp
         >>> grid = tsp.from_coordinates([(x, y) for x in range(4) for y in range(3)])

@@ -59,7 +59,7 @@ def from_cost(
         args: Further arguments for `fn`. New values never recompile.
         maximize: Seek the greatest value instead of the least.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, numpy as np
         >>> from jswarm import tsp
         >>> def waiting(order, minutes):

@@ -70,7 +70,7 @@ def solve(
         A ``Result`` whose ``x`` lists the cities, from city 0 if the tour is closed, and whose
         ``fun`` is ``instance.length(x)``.
 
-    Example:
+    Examples:
         >>> from jswarm import tsp
         >>> grid = tsp.from_coordinates([(x, y) for x in range(4) for y in range(3)])
         >>> tsp.solve(grid).fun

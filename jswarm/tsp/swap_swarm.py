@@ -221,7 +221,7 @@ def swap_pso(
             listing does.
         x0: A permutation, or a few, for the first particles.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> from jswarm import tsp
         >>> line = tsp.from_coordinates([(x, 0) for x in range(5)])
@@ -269,7 +269,7 @@ def swap_pso_sa(
         order: As for `swap_pso`. In sequence, ``mean`` too is updated after each particle.
         x0: A permutation, or a few, for the first particles.
 
-    Example:
+    Examples:
         >>> import jax, jswarm
         >>> from jswarm import tsp
         >>> line = tsp.from_coordinates([(x, 0) for x in range(5)])

@@ -3,7 +3,7 @@
 A sequence is an integer array of shape (capacity, 2). Each row names two positions, counted from
 0, whose entries are exchanged. A row with the same position twice is an empty slot.
 
-Example:
+Examples:
     >>> from jswarm.tsp import swaps
     >>> p, q = [1, 3, 4, 0, 2], [2, 0, 1, 4, 3]
     >>> swaps.difference(p, q).tolist()
@@ -32,7 +32,7 @@ def difference(p: Any, q: Any) -> Array:
 
     Both hold the same n numbers, each once. The result has n - 1 slots.
 
-    Example:
+    Examples:
         >>> from jswarm.tsp import swaps
         >>> swaps.difference([0, 2, 1], [0, 1, 2]).tolist()
         [[0, 0], [1, 2]]
@@ -75,7 +75,7 @@ def join(*sequences: Any, capacity: int | None = None) -> Array:
         capacity: The slots of the result. If more swaps come, the earliest are dropped. By default
             there is room for all.
 
-    Example:
+    Examples:
         >>> from jswarm.tsp import swaps
         >>> swaps.join([[0, 1], [1, 2]], [[3, 3], [0, 2]], capacity=2).tolist()
         [[1, 2], [0, 2]]
@@ -93,7 +93,7 @@ def join(*sequences: Any, capacity: int | None = None) -> Array:
 def scale(key: Array, coefficient: Any, sequence: Any) -> Array:
     """Return the product: each swap is kept with probability `coefficient`, or always above 1.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from jswarm.tsp import swaps
         >>> swaps.scale(jax.random.key(0), 0.0, [[0, 1], [1, 2]]).tolist()
@@ -111,7 +111,7 @@ def keep(wanted: Array, sequence: Array) -> Array:
 def apply(x: Any, sequence: Any) -> Array:
     """Return ``X + V``: `x` after each swap in turn.
 
-    Example:
+    Examples:
         >>> from jswarm.tsp import swaps
         >>> swaps.apply([10, 20, 30], [[0, 1], [1, 2]]).tolist()
         [20, 30, 10]
