@@ -72,6 +72,12 @@ def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def same_structure(a: Any, b: Any) -> bool:
+    """Whether two trees differ at most in their leaves."""
+    first: object = jax.tree.structure(a)
+    return first == jax.tree.structure(b)
+
+
 def namespace(*trees: Any) -> Any:
     """``jax.numpy`` while tracing, else NumPy, which keeps float64 and compiles nothing."""
     return jnp if is_traced(*trees) else np

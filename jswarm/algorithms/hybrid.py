@@ -86,7 +86,7 @@ class Hybrid:
         """Evaluate a first swarm. The first descent starts from its best point, or from x0's."""
         space = self.start.space(self.problem)
         first = self.problem.evaluate(self.start.positions(first_key(key), space))
-        state = State.begin(key, self.problem.layout, first, None, "hybrid")
+        state: State[Any] = State.begin(key, self.problem.layout, first, None, "hybrid")
         best, x = state.best, first.points.position
         given = ranking.take(first.points, slice(0, getattr(self.start.x0, "shape", (0, None))[1]))
         none = jnp.zeros((), jnp.int32)
@@ -104,7 +104,7 @@ class Hybrid:
             cloud=Cloud.about(best.position, jnp.zeros((), x.dtype)),
             flight=Flight.at(x, best),
         )
-        return replace(state, swarm=search)  # type: ignore[return-value]
+        return replace(state, swarm=search)
 
     def step(self, state: State[Search]) -> State[Search]:
         """Spend one batch of points. The stage decides only what the batch holds."""
@@ -126,7 +126,7 @@ class Hybrid:
         """The programme repeats, with clouds that are twice as large each time."""
         table = programme(self.kinds, bool(self.problem.limits), self.problem.dim)
         rounds, row = jnp.divmod(number, len(table.kind))
-        types = jnp.int32, bool, self.problem.box.ends.dtype, jnp.int32, jnp.int32
+        types: Any = jnp.int32, bool, self.problem.box.ends.dtype, jnp.int32, jnp.int32
         columns = (jnp.asarray(column, kind) for column, kind in zip(table, types, strict=True))
         stage = Stage(*(jax.lax.dynamic_index_in_dim(c, row, keepdims=False) for c in columns))
         return stage._replace(batches=stage.batches << jnp.minimum(rounds, _MOST_DOUBLINGS))

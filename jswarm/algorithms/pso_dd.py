@@ -54,6 +54,11 @@ class PSODD:
         """The most evaluations that a step spends. Scheme 2's lone gradient takes one more."""
         return self.start.particles + (self.scheme == 2)
 
+    @property
+    def patience(self) -> int:
+        """``minimize``'s default. With the paper's coefficients gains come far apart."""
+        return 400 + 5 * self.problem.dim
+
     def init(self, key: Array) -> State[Descending]:
         """Place the swarm and evaluate it."""
         position = self.start.positions(first_key(key), self.start.space(self.problem))

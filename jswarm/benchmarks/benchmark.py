@@ -103,7 +103,7 @@ class Benchmark(Problem):
     @property
     def _frame(self) -> Frame:
         home = np.full(self.dim, self.formula.home)
-        return self.args[0] if self.args else Frame(home, home, None)  # type: ignore[no-any-return]
+        return self.args[0] if self.args else Frame(home, home, None)
 
 
 def _draw(law: Callable[..., Array], key: Any, shape: tuple[int, ...]) -> Any:

@@ -18,7 +18,7 @@ from jswarm.drivers.protocol import Algorithm, as_argument, frame_of
 from jswarm.drivers.result import Result, conclude, first_counts, on_device, plain
 from jswarm.drivers.stopping import Status
 from jswarm.parts.state import State
-from jswarm.pytree import is_key, replace, working_dtype
+from jswarm.pytree import is_key, replace, same_structure, working_dtype
 
 
 @checks.suggesting
@@ -134,7 +134,7 @@ def resume(
 
 def _check_fit(algorithm: Any, state: State[Any]) -> None:
     expected = loop.blank_state(algorithm)
-    if jax.tree.structure(expected) != jax.tree.structure(state):
+    if not same_structure(expected, state):
         raise ValueError("state comes from another algorithm, or from another kind of problem")
     for (path, leaf), like in zip(
         jax.tree.leaves_with_path(state), jax.tree.leaves(expected), strict=True

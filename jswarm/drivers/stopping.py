@@ -68,8 +68,10 @@ class Watch(NamedTuple):
 
 
 def _noise(like: Array) -> float:
-    exact = not jnp.issubdtype(like.dtype, jnp.floating)
-    return 0.0 if exact else (_NOISE if like.dtype.itemsize > 4 else 1) * float(jnp.finfo(like).eps)
+    if not jnp.issubdtype(like.dtype, jnp.floating):
+        return 0.0
+    precision = float(jnp.finfo(like).eps)  # type: ignore[no-untyped-call]
+    return (_NOISE if like.dtype.itemsize > 4 else 1) * precision
 
 
 def _ends(algorithm: Any, like: Array) -> Any:

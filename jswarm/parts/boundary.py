@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jswarm.parts.space import Space
@@ -24,7 +25,7 @@ def move(
     | stay | holds its whole particle in place | becomes zero, for the whole particle |
     """
     # Far short of overflow, so that differences of positions stay finite too.
-    far = float(jnp.finfo(position.dtype).max) / 16
+    far = float(np.finfo(position.dtype).max) / 16
     lower, upper = jnp.maximum(space.lower, -far), jnp.minimum(space.upper, far)
     if rule == "none":
         pinned = space.span == 0

@@ -147,6 +147,6 @@ class Descents(NamedTuple):
 
         count = len(self.lanes.live)
         lines = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], count, -1), points)
-        hopes = np.resize(_HOPES, count).astype(points.value.dtype)
+        hopes = jnp.asarray(np.resize(_HOPES, count), points.value.dtype)
         axes = Points(1, 0, None if points.violation is None else 0)  # type: ignore[arg-type]
         return self._replace(lanes=jax.vmap(one, (0, axes, 0))(self.lanes, lines, hopes))

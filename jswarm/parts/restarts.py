@@ -69,7 +69,7 @@ def programme(kinds: tuple[str, ...], constrained: bool, dim: int) -> Stage:
 
 def rounding(like: Array) -> float:
     """The relative size of rounding errors in a sum of many terms."""
-    return (100 if like.dtype.itemsize > 4 else 4) * float(jnp.finfo(like.dtype).eps)
+    return (100 if like.dtype.itemsize > 4 else 4) * float(np.finfo(like.dtype).eps)
 
 
 def distance(a: Array, b: Array, space: Space) -> Array:
@@ -132,7 +132,7 @@ class Agreement(NamedTuple):
             slack = noise * jnp.abs(best.value) + noise**1.25 * finite(self.first - best.value)
             apart = distance(point.position[:, None], best.position[:, None], space)
             close = (point.value - best.value <= slack) | (apart < 4 * noise**0.5)
-            return close & ranking.feasible(point) & jnp.isfinite(point.value)
+            return jnp.isfinite(point.value) & ranking.feasible(point) & jnp.asarray(close)
 
         kept, votes = same(self.anchor), jnp.where(same(found), votes, 0)
         return Agreement(

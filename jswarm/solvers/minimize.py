@@ -58,7 +58,7 @@ def minimize(
             budget on further restarts, and otherwise stops once they keep finding the same best.
         target: Stop at a feasible value that is at least this good.
         patience: Stop after this many iterations without progress. For algorithms that do not
-            restart, the default is 100 plus 5 per variable.
+            restart, the default is their own ``patience``, or 100 plus 5 per variable.
         time_limit: In seconds, compiling included.
         callback: Gets the ``Result`` so far after every iteration, and may return ``True`` to stop.
         progress: Show a bar. By default, long work does so in a terminal or a notebook.

@@ -14,7 +14,7 @@ from jswarm.parts.space import Start
 from jswarm.problems.box import read_bounds
 from jswarm.problems.problem import Problem
 from jswarm.problems.traced import Traced
-from jswarm.pytree import is_array, is_traced, namespace, pytree, replace, static
+from jswarm.pytree import is_array, is_traced, namespace, pytree, replace, same_structure, static
 
 Path = tuple[Any, ...]
 _OWN_PROGRAM = "so it cannot vary within one compiled program. Call sweep once for each value."
@@ -218,10 +218,10 @@ def _with_args(problem: Problem, args: Any) -> Problem:
     objective = problem.objective
     if not isinstance(objective, Traced) or problem.host_calls:
         raise TypeError("a black box's args stay on the host: give grid={'problem': [...]} instead")
-    leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
-    if structure != jax.tree.structure(problem.args):
+    packed = args if isinstance(args, tuple) else (args,)
+    if not same_structure(packed, problem.args):
         raise ValueError(f"each value of grid['args'] must be like {problem.args!r}, got {args!r}")
-    old = jax.tree.leaves(problem.args)
+    old, leaves = jax.tree.leaves(problem.args), jax.tree.leaves(packed)
     for array, was, leaf in zip(objective.arrays, old, leaves, strict=True):
         if array is None and leaf is not was and not np.array_equal(leaf, was):
             raise ValueError(f"grid['args'] changes {was!r}, which is static, {_OWN_PROGRAM}")
@@ -240,7 +240,7 @@ def _with_args(problem: Problem, args: Any) -> Problem:
 
 def _differences(name: str, first: Any, others: list[Any]) -> Iterator[tuple[int, Any]]:
     """The place of each leaf that is not the same throughout, and its stacked values."""
-    if any(jax.tree.structure(other) != jax.tree.structure(first) for other in others):
+    if not all(same_structure(other, first) for other in others):
         raise ValueError(f"grid[{name!r}] changes a function, a size or a rule, {_OWN_PROGRAM}")
     for place, column in enumerate(zip(*map(jax.tree.leaves, [first, *others]), strict=True)):
         if all(leaf is column[0] for leaf in column):
