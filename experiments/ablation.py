@@ -9,8 +9,7 @@ from experiments import bbob, report
 from experiments.designs import DESIGNS
 
 VARIANTS = [(), ("descent",), ("probe",), ("cloud",), ("flight",)]
-# The designs with the most constraints at their optimum for their size.
-HARD_DESIGNS = "spring", "welded beam"
+TOLERANCE = 1e-6
 
 
 def label(without: tuple[str, ...]) -> str:
@@ -22,7 +21,7 @@ def main() -> None:
     """Leave out each kind in turn and write the page."""
     quick = report.parser(__doc__).parse_args().quick
     variants = VARIANTS[1:2] if quick else VARIANTS
-    dim, instances, per_variable = (2, [6], 100) if quick else (10, [6, 7], 3000)
+    dim, instances, per_variable = (2, [6], 100) if quick else (10, [6, 7], 10_000)
     page = report.Report("ablation", "What each part of hybrid adds", quick)
     page.text(
         f"## BBOB\n\nShare of targets reached with {dim} variables on {len(instances)} instances "
@@ -38,11 +37,11 @@ def main() -> None:
         rows.append([label(without), *(f"{share:.3f}" for share in shares)])
     page.table(["Stages", "Whole budget", "A tenth", *bbob.GROUPS], rows)
 
-    seeds, per_variable = (2, 100) if quick else (25, 2000)
-    designs = [design for design in DESIGNS if design.name in HARD_DESIGNS][: 1 if quick else None]
+    seeds, per_variable = (2, 100) if quick else (25, 5000)
+    designs = DESIGNS[:1] if quick else DESIGNS
     page.text(
-        f"## Constrained designs\n\nThe median over {seeds} seeds of the gap to the best known "
-        f"value, relative to it, after {per_variable:,} evaluations per variable."
+        f"## Constrained designs\n\nRuns of {seeds} that end within {TOLERANCE:.0e} (relative) of "
+        f"the best known value after {per_variable:,} evaluations per variable."
     )
     rows = [[label(without)] for without in variants]
     for design in designs:
@@ -50,9 +49,9 @@ def main() -> None:
         for row, without in zip(rows, variants, strict=True):
             settings = {"max_evals": per_variable * problem.dim, "options": {"without": without}}
             runs = [jswarm.minimize(problem, seed=seed, **settings) for seed in range(seeds)]
-            gaps = [design.gap(run.fun) if run.success else np.inf for run in runs]
-            row.append(f"{np.median(gaps):.1e}")
-    page.table(["Stages", *(design.name for design in designs)], rows)
+            row.append(sum(run.success and design.gap(run.fun) <= TOLERANCE for run in runs))
+    rows = [[name, sum(counts), *counts] for name, *counts in rows]
+    page.table(["Stages", "All", *(design.name for design in designs)], rows)
     page.write()
 
 

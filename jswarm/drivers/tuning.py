@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+from jswarm.versions import KNOWN_JAX
+
 SHORT_SUM = 32  # XLA adds up longer rows in a tree, which does not fuse with anything.
 _UNKNOWN_TRIPS = 32
 _LIBRARY_CALLS = {
@@ -15,8 +17,6 @@ _LIBRARY_CALLS = {
     *("triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-KNOWN_JAX = jax.__version_info__ < (0, 13)
-"""Whether the experimental settings and interfaces used for speed are known to exist."""
 
 
 def size_of(tree: Any) -> int:

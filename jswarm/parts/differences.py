@@ -9,6 +9,7 @@ from jax import Array
 from jswarm.parts.matrices import finite
 from jswarm.parts.space import Space
 from jswarm.problems.problem import Problem
+from jswarm.problems.traced import follows_last_input
 from jswarm.pytree import working_dtype
 
 # A descent that gets stuck tries the next width: one-sided first, which is half the price, then
@@ -27,12 +28,7 @@ def has_gradient(problem: Problem) -> bool:
     if not problem.differentiable():
         return False
     point, weight = (jax.ShapeDtypeStruct(s, working_dtype()) for s in ((problem.dim,), ()))
-    program = _pullback.trace(problem.objective, point, weight).jaxpr.jaxpr
-    reached = {id(program.invars[-1])}
-    for equation in program.eqns:
-        if any(id(variable) in reached for variable in equation.invars):
-            reached.update(map(id, equation.outvars))
-    return id(program.outvars[0]) in reached
+    return follows_last_input(_pullback.trace(problem.objective, point, weight).jaxpr.jaxpr)
 
 
 class Stencil(NamedTuple):

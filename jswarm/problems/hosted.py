@@ -12,6 +12,7 @@ from jswarm.problems.blackbox import Blackbox
 from jswarm.problems.calls import BY_HANDLE
 from jswarm.problems.calls import HostCall as HostCall
 from jswarm.pytree import is_traced, pytree, static
+from jswarm.versions import KNOWN_JAX
 
 SKIPPED, EVALUATED, CUT_SHORT = 0, 1, 2
 
@@ -66,7 +67,7 @@ def _round_trip(respond: Callable[..., Any], shape: Any, *operands: Array) -> An
     def copying(*operands: Array) -> Any:
         return jax.pure_callback(respond, shape, *operands, vmap_method="broadcast_all")
 
-    if jax.__version_info__ >= (0, 13):  # The quicker way is experimental, and may be gone.
+    if not KNOWN_JAX:
         return copying(*operands)
     from jax.experimental.buffer_callback import buffer_callback
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from jswarm.problems.calls import HostCall
 from jswarm.pytree import working_dtype
+from jswarm.versions import KNOWN_JAX
 
 
 def relayed(calls: list[HostCall], program: Any) -> Callable[..., Any]:
@@ -36,7 +37,7 @@ def relayed(calls: list[HostCall], program: Any) -> Callable[..., Any]:
 
 def _options() -> dict[str, Any] | None:
     """Waking XLA's other threads for each batch would cost more than the whole step."""
-    known = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
+    known = jax.default_backend() == "cpu" and KNOWN_JAX
     return {"xla_cpu_enable_concurrency_optimized_scheduler": False} if known else None
 
 

@@ -85,11 +85,7 @@ class Traced:
         point = jax.ShapeDtypeStruct((self.layout.dim,), working_dtype())
         program = _call.trace(self, point).jaxpr.jaxpr
         _check_indices(name, program)
-        reached = {id(program.invars[-1])}
-        for equation in program.eqns:
-            if any(id(variable) in reached for variable in equation.invars):
-                reached.update(map(id, equation.outvars))
-        return program.outvars[0].aval, id(program.outvars[0]) in reached
+        return program.outvars[0].aval, follows_last_input(program)
 
     def differentiable(self, mode: str) -> bool:
         """Whether JAX can differentiate it in ``"reverse"`` or ``"forward"`` mode."""
@@ -103,6 +99,15 @@ class Traced:
     def value_and_gradient(self, x: Array, mode: str) -> tuple[Array, Array]:
         """The value and the gradient of a scalar function at one flat point."""
         return _derivative(constants.fresh(self), x, mode)  # type: ignore[no-any-return]
+
+
+def follows_last_input(program: Any) -> bool:
+    """Whether a jaxpr's first output depends on its last input."""
+    reached = {id(program.invars[-1])}
+    for equation in program.eqns:
+        if any(id(variable) in reached for variable in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return id(program.outvars[0]) in reached
 
 
 def _key(leaf: Any) -> Any:
