@@ -1,11 +1,14 @@
 """Settings for the tests and the docstring examples alike."""
 
 import os
+import signal
 
 import jax
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# A shell starts background jobs with Ctrl-C ignored, and several tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Tests spend their time compiling, and unoptimised code compiles about four times faster. XLA
 # reads the flags once, so the processes that tests start still run with its real settings.
