@@ -23,7 +23,7 @@ from jswarm.problems.points import Points
 from jswarm.problems.problem import Evaluation, Problem
 from jswarm.pytree import pytree, replace, static
 
-_WIDEST_CLOUD = 0.3
+_WIDEST_CLOUD = 0.15
 _MOST_DOUBLINGS = 6
 
 
@@ -216,7 +216,7 @@ class Hybrid:
             judged = ranking.where(flying, memory, points)
             order = ranking.order(judged)
             ranked = ranking.take(judged, order)
-            trusted = search.agreement.descents + search.agreement.swarms > 0
+            trusted = search.agreement.wants_votes & ~search.stage.near
             batches = search.stage.batches
             trend, ended, home = search.trend.after(ranked, batches, best, trusted, space)
             found = ranking.keep_better(search.found, ranking.take(ranked, 0))

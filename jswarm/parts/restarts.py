@@ -62,7 +62,7 @@ def programme(kinds: tuple[str, ...], constrained: bool, dim: int) -> Stage:
         rows += flight + probe + cloud(0.15, 1) + flight + descents(2) + flight + cloud(0.1, 2)
     else:
         rows += probe + cloud(0.15, 1) + descents(6) + probe + cloud(0.1, 6) + probe
-        rows += descents(8) + close_up + flight + cloud(0.1, 8) + descents(8) + close_up
+        rows += descents(8) + close_up + cloud(0.1, 8) + descents(8) + close_up + flight
     rows = [row._replace(kind=kinds.index(row.kind)) for row in rows if row.kind in kinds]
     return Stage(*map(np.array, zip(*rows, strict=True)))
 
@@ -141,6 +141,11 @@ class Agreement(NamedTuple):
             jnp.where(kept, self.descents + (votes == 1), 0),
             jnp.where(kept, self.swarms + jnp.where(votes > 1, votes, 0), 0),
         )
+
+    @property
+    def wants_votes(self) -> Array:
+        """Whether a swarm may stop short of the best point, since its vote is all that matters."""
+        return (self.descents + self.swarms > 0) & ~self.reached
 
     @property
     def reached(self) -> Array:
