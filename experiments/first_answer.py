@@ -47,7 +47,7 @@ def main() -> None:
     quick = report.parser(__doc__).parse_args().quick
     rounds = 1 if quick else 3
     page = report.Report("first_answer", "The first answer, and many variables", quick)
-    page.text(timing.machine())
+    page.text(timing.machine("ml_dtypes"))
     page.text(
         "## The first answer\n\n`minimize` on a sphere of 10 variables in a fresh process, imports "
         "and compiling included, then again with other bounds and another seed. "

@@ -62,7 +62,8 @@ def programme(kinds: tuple[str, ...], constrained: bool, dim: int) -> Stage:
         rows += flight + probe + cloud(0.15, 1) + flight + descents(2) + flight + cloud(0.1, 2)
     else:
         rows += probe + cloud(0.15, 1) + descents(6) + probe + cloud(0.1, 6) + probe
-        rows += descents(8) + close_up + cloud(0.1, 8) + descents(8) + close_up + flight
+        rows += descents(8) + close_up + cloud(0.15, 1) + cloud(0.1, 8)
+        rows += descents(8) + close_up + flight
     rows = [row._replace(kind=kinds.index(row.kind)) for row in rows if row.kind in kinds]
     return Stage(*map(np.array, zip(*rows, strict=True)))
 
