@@ -174,7 +174,7 @@ class Problem:
         objective = self.objective
         assert isinstance(objective, Traced)
         x = self.snap(x)
-        values, slopes = jax.vmap(lambda x: objective.value_and_gradient(x, mode), 1, -1)(x)
+        values, slopes = objective.values_and_gradients(x, mode)
         if self.box.integer is not None:
             slopes = jnp.where(self.box.integer[:, None], 0, slopes)
         return self.score(x, values), self.layout.signed(slopes)

@@ -89,15 +89,15 @@ class Traced:
 
     def differentiable(self, mode: str) -> bool:
         """Whether JAX can differentiate it in ``"reverse"`` or ``"forward"`` mode."""
-        point = jax.ShapeDtypeStruct((self.layout.dim,), working_dtype())
+        points = jax.ShapeDtypeStruct((self.layout.dim, 1), working_dtype())
         try:
-            _derivative.trace(self, point, mode)
+            _derivative.trace(self, points, mode)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
-    def value_and_gradient(self, x: Array, mode: str) -> tuple[Array, Array]:
-        """The value and the gradient of a scalar function at one flat point."""
+    def values_and_gradients(self, x: Array, mode: str) -> tuple[Array, Array]:
+        """Of a scalar function, at points of shape (dim, n)."""
         return _derivative(constants.fresh(self), x, mode)  # type: ignore[no-any-return]
 
 
@@ -142,10 +142,15 @@ def _derivative(function: Traced, x: Array, mode: str) -> tuple[Array, Array]:
     def scalar(x: Array) -> Array:
         return function(x).sum()
 
-    if mode == "reverse":
-        return jax.value_and_grad(scalar)(x)
-    directions = jnp.eye(x.size, dtype=x.dtype)
-    return jax.vmap(lambda v: jax.jvp(scalar, (x,), (v,)), out_axes=(None, 0))(directions)
+    def forward(x: Array) -> tuple[Array, Array]:
+        directions = jnp.eye(x.size, dtype=x.dtype)
+        return jax.vmap(lambda v: jax.jvp(scalar, (x,), (v,)), out_axes=(None, 0))(directions)
+
+    if mode == "forward":
+        return jax.vmap(forward, 1, -1)(x)
+    # The other way round, as a batch of gradients, JAX transposes the swarm for every slice.
+    values, pull_back = jax.vjp(jax.vmap(scalar, 1), x)
+    return values, pull_back(jnp.ones_like(values))[0]
 
 
 def _check_indices(name: str, program: Any) -> None:

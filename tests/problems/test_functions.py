@@ -132,3 +132,10 @@ def test_gradients_have_the_minimised_sign_and_spare_integers():
 def test_a_while_loop_has_only_a_forward_derivative():
     problem = Problem(lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, x[0]), BOX)
     assert problem.differentiable("forward") and not problem.differentiable("reverse")
+
+
+@pytest.mark.parametrize("mode", ["reverse", "forward"])
+def test_a_branch_that_is_not_taken_leaves_a_gradient_alone(mode):
+    problem = Problem(lambda x: jax.lax.cond(x[0] > 0, jnp.sqrt, jnp.square, x[0]), [(-9, 9)])
+    slopes = problem.differentiate(jnp.array([[4.0, -3.0]]), mode)[1]
+    np.testing.assert_allclose(slopes, [[0.25, -6]])
