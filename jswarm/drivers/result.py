@@ -229,17 +229,16 @@ def _passed_on(leaves: list[Any]) -> list[Any]:
 
 
 def on_device(result: Result) -> Result:
-    """The result as JAX arrays. The counts stay in NumPy, where they have 64 bits."""
-    counts = {name: getattr(result, name) for name in ("nfev", "njev", "_first_nfev", "_first_nit")}
-    series = {name: getattr(result, name) for name in ("history", "positions")}
-    leaves, structure = jax.tree.flatten(replace(result, **dict.fromkeys(counts | series)))
-    # For small arrays a compiled call is ten times faster. Lengths that vary would recompile it.
+    """The result as JAX arrays. In NumPy stay the counts, for 64 bits, and the bulky records."""
+    names = "nfev", "njev", "_first_nfev", "_first_nit", "history", "positions"
+    kept = {name: getattr(result, name) for name in names}
+    leaves, structure = jax.tree.flatten(replace(result, **dict.fromkeys(kept)))
+    # For small arrays a compiled call is ten times faster.
     small = sum(leaf.size for leaf in leaves) < _SMALL
     placed: Result = jax.tree.unflatten(
         structure, (_passed_on if small else jax.device_put)(leaves)
     )
-    series = {name: jax.device_put(array) for name, array in series.items() if array is not None}
-    return replace(placed, **counts, **series)
+    return replace(placed, **kept)
 
 
 def plain(result: Result) -> Result:

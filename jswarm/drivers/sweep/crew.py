@@ -126,34 +126,50 @@ class Crew:
 
     def _finish(self, flight: Flight) -> None:
         plan, ledger, (rows, carry) = self._plan, self._ledger, flight
-        deadline, first = self._deadline(), int(rows[0])
+        deadline = self._deadline()
         padded = np.minimum(np.arange(self._division.lanes), len(rows) - 1)
         cells, words = self._inputs(rows[padded])
+        owed: list[tuple[Any, ...]] = []  # Booked while the device is busy with the next call.
+
+        def settle() -> None:
+            if owed:
+                self._settle(rows, *owed.pop())
+
         if carry is None:
-            carry = self._start(self._shared, cells, words)
-            self._settle(rows, carry, ledger.begin)
+            carry, done = self._start(self._shared, cells, words), 0
+            owed.append((carry, ledger.begin))
         else:
             carry = self._programs.spread(jax.tree.map(lambda leaf: leaf[padded], carry))
-        while True:
-            done, status = int(ledger.steps[first]), np.asarray(carry.status)
-            if (status == Status.INTERRUPTED).any():
-                return self._land(rows, carry, Status.INTERRUPTED)
-            if done == plan.iterations or (status != Status.RUNNING).all():
-                return self._land(rows, carry, Status.ITERATIONS)
-            if self._halted():
-                return self._land(rows, carry, self.reason)
-            if (before := time.monotonic()) >= deadline:
-                return self._land(rows, carry, Status.TIME_LIMIT)
+            done = int(ledger.steps[rows[0]])
+        while (reason := self._ending(carry, done, deadline)) is None:
+            if self._calls:  # This thread is about to serve the black boxes, which may raise.
+                settle()
+            before = time.monotonic()
             steps = plan.steps_after(done, min(self._stretch, self._programs.capacity))
             carry, *log = self._advance(self._shared, cells, carry, np.int32(steps))
+            settle()
             entries, made = map(np.asarray, log)
-            now = time.monotonic()
-            self._stretch = next_stretch(self._stretch, (now - before) / made.max(), deadline - now)
-            self._settle(rows, carry, ledger.extend, entries, made)
+            now, steps = time.monotonic(), int(made.max())
+            self._stretch = next_stretch(self._stretch, (now - before) / steps, deadline - now)
+            owed.append((carry, ledger.extend, entries, made))
+            done += steps
+        settle()
+        self._land(rows, carry, reason)
+
+    def _ending(self, carry: Any, done: int, deadline: float) -> Status | None:
+        """Why a flight lands now, if it does."""
+        status = np.asarray(carry.status)
+        if (status == Status.INTERRUPTED).any():
+            return Status.INTERRUPTED
+        if done == self._plan.iterations or (status != Status.RUNNING).all():
+            return Status.ITERATIONS
+        if self._halted():
+            return self.reason
+        return Status.TIME_LIMIT if time.monotonic() >= deadline else None
 
     def _settle(self, rows: Any, carry: Any, note: Callable[..., None], *log: Any) -> None:
         """Take a call's outcome into the ledger, unless a checkpoint must not hold it."""
-        broken = (np.asarray(carry.status) == Status.INTERRUPTED).any()
+        broken = self._calls and (np.asarray(carry.status) == Status.INTERRUPTED).any()
         with self._lock:
             if not broken or self._plan.checkpoint is None:
                 note(rows, carry.state, *log)

@@ -1,7 +1,8 @@
 """A sweep's results in the host's memory, filled in chunk by chunk, with a row for each run."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,9 +13,11 @@ from jswarm.drivers.pacing import Plan
 from jswarm.drivers.protocol import frame_of, maximizes
 from jswarm.drivers.result import Result, conclude, first_counts
 from jswarm.drivers.stopping import Status
-from jswarm.drivers.sweep.series import Series, empty, missing
+from jswarm.drivers.sweep.series import Series, missing
 from jswarm.drivers.sweep.survey import Survey
 from jswarm.pytree import replace
+
+T = TypeVar("T")
 
 _SMALL_STATES = 1 << 28
 _FIRST_GUESS = 256
@@ -56,16 +59,23 @@ class Ledger:
         return sizes | {name: s.size(self._runs, s.expected) for name, s in self._series.items()}
 
     def open(self) -> None:
-        """Allocate."""
-        fields, first, _ = self._survey.row
-        fields = replace(self._kept(fields), _maximize=maximizes(self._algorithm))
-        self._fields: Result
-        self._fields, self._first = jax.tree.map(
-            lambda row: empty((self._runs, *row.shape[1:]), row.dtype), (fields, first)
-        )
+        """Allocate. The fields follow at first use, when the device already has work."""
         self.steps, self.finished = np.full(self._runs, -1), np.zeros(self._runs, bool)
         for series in self._series.values():
             series.reserve(self._runs, series.expected)
+
+    @functools.cached_property
+    def _fields(self) -> Result:
+        fields = self._kept(self._survey.row.fields)
+        return self._rows(replace(fields, _maximize=maximizes(self._algorithm)))
+
+    @functools.cached_property
+    def _first(self) -> dict[str, Any]:
+        return self._rows(self._survey.row.first)
+
+    def _rows(self, tree: T) -> T:
+        rows: T = jax.tree.map(lambda row: np.zeros((self._runs, *row.shape[1:]), row.dtype), tree)
+        return rows
 
     def _kept(self, result: Result) -> Result:
         return result if self.keeps_states else replace(result, state=None)

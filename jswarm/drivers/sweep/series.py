@@ -8,18 +8,6 @@ import numpy as np
 from jswarm.drivers.pacing import Plan
 from jswarm.drivers.sweep.division import require
 
-_ALIGNMENT = 64  # JAX takes over an array so aligned without copying it.
-
-
-def empty(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Zeros that take no memory until they are written to."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < 1 << 16:
-        return np.zeros(shape, dtype)
-    block = np.zeros(size + _ALIGNMENT, np.uint8)
-    offset = -block.ctypes.data % _ALIGNMENT
-    return block[offset : offset + size].view(dtype).reshape(shape)
-
 
 def missing(array: Any) -> Any:
     """What stands for a value that a run does not have."""
@@ -55,7 +43,7 @@ class Series:
             if len(old):
                 columns = int(min(max(columns, 2 * old.shape[1]), self._most))
                 require({self.name: self.size(runs, columns + old.shape[1])})
-            self.data = empty((runs, columns, *old.shape[2:]), old.dtype)
+            self.data = np.zeros((runs, columns, *old.shape[2:]), old.dtype)
             self.data[: len(old), : old.shape[1]] = old
 
     def put(self, rows: Any, column: int, values: Any) -> None:
