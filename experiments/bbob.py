@@ -1,7 +1,7 @@
 """The default solver beside its peers on the 24 BBOB functions, as black boxes.
 
-The defaults were tuned on instances 1 to 5; this reports on 6 to 10. The peers take most of an
-hour of one core, so finished trials are kept under build/bbob and a later run carries on from
+The defaults were tuned on instances 1 to 5; this reports on 6 to 10. The peers take 25 minutes
+of one core, so finished trials are kept under build/bbob and a later run carries on from
 there. Delete that folder to run them afresh. jswarm's own are reused only with --resume.
 """
 
@@ -91,7 +91,6 @@ def main() -> None:
     import matplotlib.pyplot as plt
 
     parser = report.parser(__doc__)
-    parser.add_argument("--full", action="store_true", help="cut nothing at 20 variables")
     parser.add_argument("--resume", action="store_true", help="reuse jswarm's finished trials too")
     arguments = parser.parse_args()
     quick = arguments.quick
@@ -114,18 +113,10 @@ def main() -> None:
     )
     for dim, axes in zip(dims, panels[0], strict=True):
         page.text(f"## {dim} variables")
-        rows, shortened = [], dim > 10 and not arguments.full
-        if shortened:
-            page.text(
-                "Instances 6 and 7 only, and without CMA-ES, to save time; `--full` runs all."
-            )
-        solvers = {"jswarm hybrid": run_jswarm, **PEERS}
+        rows, solvers = [], {"jswarm hybrid": run_jswarm, **PEERS}
         for (name, solver), style in zip(solvers.items(), STYLES, strict=True):
-            if name == "IPOP-CMA-ES" and shortened:
-                continue
             kept_as = None if quick else name
-            chosen = instances[:2] if shortened else instances
-            reached = campaign(solver, dim, chosen, per_variable, kept_as) / dim
+            reached = campaign(solver, dim, instances, per_variable, kept_as) / dim
             budgets = np.geomspace(1, per_variable, 120)
             axes.semilogx(budgets, [np.mean(reached <= b) for b in budgets], label=name, **style)
             shares = [np.mean(reached <= per_variable / part) for part in (1, 10, 100)]

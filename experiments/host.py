@@ -3,7 +3,7 @@
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.optimize import differential_evolution
 
 import jswarm
 from experiments.report import Report, parser
+from experiments.timing import machine
 
 SLOW_SECONDS = 0.02
 
@@ -28,14 +29,14 @@ def slow_function(x: Any) -> float:
     return float(x @ x)
 
 
-def timed(solve: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The median seconds of some calls, and the result."""
-    seconds = []
-    for _ in range(repeats):
+def timed(solvers: Sequence[Callable[[], Any]], rounds: int) -> list[tuple[float, Any]]:
+    """Each solver's median seconds and its result. They are called in turn."""
+    seconds, results = np.zeros((len(solvers), rounds)), {}
+    for turn, index in np.ndindex(rounds, len(solvers)):
         began = time.perf_counter()
-        result = solve()
-        seconds.append(time.perf_counter() - began)
-    return float(np.median(seconds)), result
+        results[index] = solvers[index]()
+        seconds[index, turn] = time.perf_counter() - began
+    return list(zip(np.median(seconds, axis=1).tolist(), results.values(), strict=True))
 
 
 def ours(box: Any, dim: int, method: str, budget: int) -> Any:
@@ -51,15 +52,18 @@ def scipys(dim: int, budget: int) -> Any:
     )
 
 
-def overhead(report: Report, dims: list[int], methods: list[str], budget: int) -> None:
+def overhead(report: Report, dims: list[int], methods: list[str], budget: int, rounds: int) -> None:
     """Each library's time per evaluation, less the function's own."""
     rows, box = [], jswarm.blackbox(quick_function)
     for dim in dims:
         points = np.random.default_rng(0).uniform(-5, 5, (budget, dim))
-        own = timed(lambda points=points: list(map(quick_function, points)), 3)[0] / budget
+        own = (
+            timed([lambda points=points: list(map(quick_function, points))], rounds)[0][0] / budget
+        )
         solvers = [functools.partial(ours, box, dim, method, budget) for method in methods]
-        first = [timed(solve, 1)[0] for solve in solvers]
-        runs = [timed(solve, 3) for solve in [*solvers, functools.partial(scipys, dim, budget)]]
+        first = [seconds for seconds, _ in timed(solvers, 1)]
+        solvers.append(functools.partial(scipys, dim, budget))
+        runs = timed(solvers, rounds)
         costs = [f"{1e6 * (seconds / result.nfev - own):.0f}" for seconds, result in runs]
         rows.append(
             [dim, *costs, *(f"{a - b:.1f}" for a, (b, _) in zip(first, runs, strict=False))]
@@ -67,8 +71,8 @@ def overhead(report: Report, dims: list[int], methods: list[str], budget: int) -
     report.text("## The library's own cost")
     report.text(
         f"Microseconds per evaluation beyond the function's own time, over {budget:,} evaluations "
-        "(median of three runs). jswarm also compiles, once per process for all black boxes of one "
-        "size, which scipy does not: the last columns give that in seconds."
+        f"(the median of {rounds} runs made in turn). jswarm also compiles, once per process for "
+        "all black boxes of one size, which scipy does not: the last columns give that in seconds."
     )
     names = [f"`{method}`" for method in methods]
     report.table(["Variables", *names, "scipy DE", *(f"Compiling {n}, s" for n in names)], rows)
@@ -79,10 +83,9 @@ def workers(report: Report, dim: int, methods: list[str], budget: int) -> None:
     rows = []
     for method in methods:
         ours(jswarm.blackbox(quick_function), dim, method, budget)  # Compiles.
-        (one, alone), (two, shared) = (
-            timed(functools.partial(ours, box, dim, method, budget), 1)
-            for box in (jswarm.blackbox(slow_function, workers=n) for n in (1, 2))
-        )
+        boxes = (jswarm.blackbox(slow_function, workers=n) for n in (1, 2))
+        solvers = [functools.partial(ours, box, dim, method, budget) for box in boxes]
+        (one, alone), (two, shared) = timed(solvers, 1)
         same = alone.nfev == shared.nfev and np.array_equal(alone.history, shared.history)
         rows.append(
             [f"`{method}`", alone.nfev, one, two, f"{one / two:.2f}", "yes" if same else "no"]
@@ -100,9 +103,10 @@ def main() -> None:
     """Time both and write their page."""
     quick = parser(__doc__).parse_args().quick
     report = Report("host", "Black boxes", quick)
+    report.text(machine("scipy"))
     methods = ["pso"] if quick else ["hybrid", "pso"]
-    overhead(report, [10] if quick else [2, 10, 30], methods, 1500 if quick else 6000)
-    workers(report, 10, methods, 160 if quick else 1000)
+    overhead(report, [10] if quick else [2, 10, 30], methods, *((1500, 1) if quick else (6000, 9)))
+    workers(report, 10, methods, 160 if quick else 2000)
     report.write()
 
 

@@ -151,8 +151,10 @@ class HostCall:
 
     def _item(self, rows: Any) -> Any:
         """What one call gets: a copy in the user's structure, with scalars as NumPy floats."""
-        item = self.layout.unflatten(np.array(rows if self.box.vectorized else rows[0]))
-        return item if self.layout.is_vector else jax.tree.map(lambda leaf: leaf[()], item)
+        flat = np.array(rows if self.box.vectorized else rows[0])
+        if self.layout.is_vector:
+            return flat
+        return jax.tree.map(lambda leaf: leaf[()], self.layout.unflatten(flat))
 
     def _results(self, points: Any, args: tuple[Any, ...]) -> Any:
         """Each call's rows and result, in any order, until there is a failure."""
