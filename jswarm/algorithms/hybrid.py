@@ -100,7 +100,7 @@ class Hybrid:
             trend=Trend(best, none),
             agreement=Agreement.on(best),
             descents=Descents.idle(best, self.start.particles, self.gradient),
-            probe=Probe.at(best),
+            probe=Probe.at(best, self._traded),
             cloud=Cloud.about(best.position, jnp.zeros((), x.dtype)),
             flight=Flight.at(x, best),
         )
@@ -121,6 +121,11 @@ class Hybrid:
             state, points = self._try(state, space, draws)
         search = self._take_in(state, points, before, space, draws)
         return state.advance(search._replace(position=points.position, age=search.age + 1))
+
+    @property
+    def _traded(self) -> Array | None:
+        """Under constraints, one integer can seldom gain unless others give way."""
+        return self.problem.box.integer if self.problem.limits else None
 
     def _stage(self, number: Array) -> Stage:
         """The programme repeats, with clouds that are twice as large each time."""
@@ -144,7 +149,7 @@ class Hybrid:
             trend=Trend(ranking.unscored(best), none),
             agreement=search.agreement.after(search.found, best, search.stage.votes, space),
             descents=search.descents.restarted(search.found, stage.width, stage.near),
-            probe=Probe.at(best),
+            probe=Probe.at(best, self._traded),
             cloud=Cloud.about(jnp.where(stage.near, best.position, inner), stage.width),
             flight=Flight.at(sample, best),
         )
@@ -176,7 +181,7 @@ class Hybrid:
             "descent": by_differences,
             "probe": lambda: (
                 descents,
-                search.probe.points(best, space, draws, search.age),
+                search.probe.points(best, space, draws, search.age, self._traded),
                 everyone,
             ),
             "cloud": lambda: (descents, search.cloud.points(draws.bell, space), everyone),
@@ -219,6 +224,8 @@ class Hybrid:
             trusted = search.agreement.wants_votes & ~search.stage.near
             batches = search.stage.batches
             trend, ended, home = search.trend.after(ranked, batches, best, trusted, space)
+            # A flight that has shrunk too soon can crawl on for ever, where a cloud would arrive.
+            ended |= flying & (search.age > (600 + 60 * dim) * batches)
             found = ranking.keep_better(search.found, ranking.take(ranked, 0))
             found = ranking.where(home, best, found)
             cloud, flight = jax.lax.cond(

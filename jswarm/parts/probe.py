@@ -13,6 +13,7 @@ from jswarm.problems.points import Points
 # Fruitless tries per variable before it ends: at first, and once a jump has paid.
 _TRIES, _TRIES_AFTER_A_JUMP = 40, 240
 _JUMP = 0.02
+_TRADES = 5
 _DECADES = -3.0, -0.5
 
 
@@ -23,12 +24,18 @@ class Probe(NamedTuple):
     tries: Array
 
     @staticmethod
-    def at(best: Points) -> "Probe":
-        """Begin."""
-        return Probe(best.position, jnp.asarray(_TRIES, best.position.dtype))
+    def at(best: Points, traded: Array | None = None) -> "Probe":
+        """Begin. There are many more ways to trade variables than to change one."""
+        tries = _TRIES if traded is None else _TRIES * (1 + jnp.minimum(jnp.sum(traded) / 2, 25))
+        return Probe(best.position, jnp.asarray(tries, best.position.dtype))
 
-    def points(self, best: Points, space: Space, draws: Draws, age: Array) -> Array:
-        """The joined point, then variables in turn: half drawn afresh, half moved a little."""
+    def points(
+        self, best: Points, space: Space, draws: Draws, age: Array, traded: Array | None = None
+    ) -> Array:
+        """The joined point, then variables in turn: half drawn afresh, half moved a little.
+
+        With each, a few of the integers that ``traded`` marks go up or down by one.
+        """
         kind, size = draws.each(0)[None], draws.each(1)[None]
         dim, particles = len(self.joined), kind.shape[1]
         slot = jnp.arange(particles, dtype=jnp.int32)[None]
@@ -38,6 +45,9 @@ class Probe(NamedTuple):
         )
         x = best.position[:, None]
         changed = jnp.where(kind < 0.5, space.origin + size * space.span, x + nudge * space.span)
+        if traded is not None:
+            few = traded[:, None] & (draws.uniform * (jnp.sum(traded) + _TRADES) < _TRADES)
+            x = x + jnp.where(few, jnp.where(draws.coin, 1, -1), 0).astype(x.dtype)
         return jnp.where(slot == 0, self.joined[:, None], jnp.where(turn, changed, x))
 
     def after(self, points: Points, base: Points, best: Points, space: Space) -> "Probe":
@@ -51,5 +61,7 @@ class Probe(NamedTuple):
         jumped = ((gains > 0) & (jnp.abs(moves) > _JUMP * space.span)).any()
         return Probe(
             jnp.where(most[:, 0] > 0, winners, best.position),
-            jnp.where(jumped, _TRIES_AFTER_A_JUMP, self.tries - particles / dim),
+            jnp.where(
+                jumped, jnp.maximum(self.tries, _TRIES_AFTER_A_JUMP), self.tries - particles / dim
+            ),
         )

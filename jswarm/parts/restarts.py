@@ -100,7 +100,9 @@ class Trend(NamedTuple):
         spread, behind = ranking.excess(middle, leader), ranking.excess(leader, best)
         patience = jnp.where(spread > 0, _PATIENCE + len(better) // 4, _PATIENCE_WHEN_FLAT)
         ended = distance(better, better[:, :1], space) < rounding(better)
-        ended |= (spread < _HOPE * behind) & (idle > 0) | (idle > patience * batches)
+        # Across a constraint, the spread is a violation, and says nothing about values.
+        level = (spread < _HOPE * behind) & (ranking.feasible(middle) == ranking.feasible(leader))
+        ended |= level & (idle > 0) | (idle > patience * batches)
         home = trusted & (distance(better, best.position[:, None], space) < _HOME)
         return Trend(ranking.where(improved, middle, self.middle), idle), ended | home, home
 

@@ -115,3 +115,23 @@ def test_wrong_options_are_named():
         jswarm.hybrid(problem, without=["descent", "probe", "cloud", "flight"])
     with pytest.raises(ValueError, match="at least 4"):
         jswarm.hybrid(problem, particles=3)
+
+
+def test_a_knapsack_is_filled_by_trading_items():
+    rng = np.random.default_rng(3)
+    weights, values = rng.integers(5, 40, 30), rng.integers(5, 50, 30)
+    best = np.zeros(weights.sum() // 2 + 1)
+    for weight, value in zip(weights, values, strict=True):
+        best[weight:] = np.maximum(best[weight:], best[:-weight] + value)
+    fits = jswarm.Constraint(lambda x: weights @ x, upper=len(best) - 1)
+    result = jswarm.maximize(
+        lambda x: values @ x, [(0, 1)] * 30, constraints=fits, integrality=True, target=best[-1]
+    )
+    assert result.fun == best[-1] and result.nfev < 100_000
+
+
+def test_a_crawling_flight_makes_way_on_a_curved_constraint():
+    slope = np.arange(1.0, 31) / np.linalg.norm(np.arange(1.0, 31))
+    ball = jswarm.Constraint(lambda x: x @ x, upper=1)
+    result = jswarm.minimize(lambda x: slope @ x, [(-2, 2)] * 30, constraints=ball, target=-0.9999)
+    assert result.success
