@@ -42,6 +42,10 @@ def beside_peers(page: report.Report, jobs: list[Job], rounds: int) -> None:
 def small_and_large(page: report.Report, jobs: list[Job], rounds: int) -> None:
     """Where the cost of a call matters most, and where memory does."""
     page.text("## Small and large swarms")
+    page.text(
+        "evosax's loop is a bare `jit`. `sweep` also checks its arguments, plans its chunks and "
+        "builds a result, which is most of its time for one small swarm."
+    )
     rows = []
     for job in jobs:
         sweeps = {OURS: with_jswarm(job), "evosax": speed_peers.with_evosax(job)}
@@ -80,7 +84,8 @@ def main() -> None:
         page.text("## What each algorithm costs")
         page.text(
             "At equal sizes and iterations, not equal evaluations: `pso_sa` and `random_search` "
-            "evaluate two points per particle, and `pso_dd` adds gradients. The second table has "
+            "evaluate two points per particle, `se_pso` flies a swarm in each of two segments, "
+            "and `pso_dd` adds gradients. The second table has "
             "fewer variables, since `ipso` needs a particle for each coefficient of its model. "
             "`kipso`, `ipso` and `hybrid` call LAPACK, so their chunks run one at a time."
         )
