@@ -59,39 +59,49 @@ def peak(seeds: int, history: bool) -> list[float]:
     return [int(status["VmHWM"].split()[0]) * 1024 / 1e6, kept / 1e6, seconds]
 
 
-def processes(page: report.Report, seeds: int, rounds: int) -> None:
+def processes(page: report.Report, seeds: int, lengths: list[int], rounds: int) -> None:
     """One process on one core, against two on a core each."""
     page.text("## Two processes")
     page.text(
-        f"A warm sweep of {Job(seeds=seeds).sizes} on Rosenbrock, the median of {rounds} made in "
-        "turn. Each process is held to one core, and they meet through `jax.distributed` on this "
-        "machine. The last row is the most that these two cores can give: two unrelated sweeps of "
-        "half the seeds, at the same time."
+        f"Warm sweeps of {seeds:,} seeds with 64 particles on Rosenbrock in 30 variables, the "
+        f"median of {rounds} made in turn. Each process is held to one core, and they meet through "
+        "`jax.distributed` on this machine. At the end they exchange all states and histories, "
+        "which weighs on a short sweep. Two unrelated sweeps of half the seeds, at the same time, "
+        "show the most that these two cores can give."
     )
+    rows, agreed = [], True
+    for iterations in lengths:
+        seconds, same = _team(seeds, iterations, rounds)
+        rows += [[iterations, name, each, seconds["one"] / each] for name, each in seconds.items()]
+        agreed &= same
+    page.table(["iterations", "processes", "seconds", "speed-up"], rows)
+    page.text(
+        f"One process and two gave {'the same' if agreed else 'different'} values, bit for bit."
+    )
+
+
+def _team(*sizes: int) -> Any:
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    team = [_start("member", address, i, seeds, rounds, core=cores()[i]) for i in range(2)]
+    team = [_start("member", address, i, *sizes, core=cores()[i]) for i in range(2)]
     try:
-        (seconds, same), _ = map(_answer, team)
+        first, _ = map(_answer, team)
+        return first
     finally:
         for process in team:
             process.kill()
-    rows = [[name, each, seconds["one"] / each] for name, each in seconds.items()]
-    page.table(["processes", "seconds", "speed-up"], rows)
-    page.text(
-        f"One process and two gave {'the same' if same else 'different'} values, bit for bit."
-    )
 
 
-def member(address: str, rank: int, seeds: int, rounds: int) -> list[Any]:
+def member(address: str, rank: int, seeds: int, iterations: int, rounds: int) -> list[Any]:
     """One of the two processes. The second waits while the first sweeps alone."""
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     own, values = {"devices": jax.local_devices()}, {}
+    job = functools.partial(Job, iterations=iterations)
     sweeps = {
-        "one": with_jswarm(Job(seeds=1 if rank else seeds), settings=own),
-        "two, sharing the sweep": with_jswarm(Job(seeds=seeds)),
-        "two, unrelated": with_jswarm(Job(seeds=seeds // 2), settings=own),
+        "one": with_jswarm(job(seeds=1 if rank else seeds), settings=own),
+        "two, sharing the sweep": with_jswarm(job(seeds=seeds)),
+        "two, unrelated": with_jswarm(job(seeds=seeds // 2), settings=own),
     }
 
     def together(name: str) -> Any:
@@ -132,7 +142,7 @@ def main() -> None:
         growth(page, Job(), tuple(SIZES), 5)
         memory(page, [1000, 100_000, 1_000_000])
         if len(cores()) > 1:
-            processes(page, 2048, 4)
+            processes(page, 2048, [300, 3000], 3)
     page.write()
 
 
