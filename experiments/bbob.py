@@ -125,7 +125,7 @@ def main() -> None:
         page.table(["Solver", "Whole budget", "A tenth", "A hundredth", *GROUPS], rows)
         axes.set(title=f"{dim} variables", xlabel="evaluations per variable", ylim=(0, 1))
     panels[0, 0].set_ylabel("share of targets reached")
-    panels[0, 0].legend()
+    panels[0, -1].legend(loc="upper left", frameon=False)
     page.figure(figure, "targets", "Share of targets against evaluations")
     page.write()
 
