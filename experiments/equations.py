@@ -41,7 +41,7 @@ def roots(report: Report, seeds: int) -> None:
     plain, full = [], []
     for name, (fn, bounds, true) in EQUATIONS.items():
         box = jswarm.blackbox(lambda x, fn=fn: np.abs(fn(x[:, 0])), vectorized=True)
-        swarm = jswarm.pso(jswarm.Problem(box, [bounds]), particles=10, **LECTURE)
+        swarm = jswarm.pso(jswarm.Problem(box, [bounds]), particles=10, boundary="clip", **LECTURE)
         best = np.asarray(jswarm.sweep(swarm, seeds, 100).history)
         passed = [f"{np.mean(best[:, n - 1] < FINAL_CHECK):.0%}" for n in (50, 100)]
         label = [f"`{name}`" if "jump" not in name else name, str(list(bounds)), len(true)]

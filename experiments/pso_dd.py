@@ -19,7 +19,7 @@ def race(family: Family, schemes: list[int], alpha: float, seeds: int, iteration
     runs = {}
     for name in family.members:
         problem = family.problem(name)
-        algorithms = {"plain": jswarm.pso(problem, **PAPER)}
+        algorithms = {"plain": jswarm.pso(problem, boundary="clip", **PAPER)}
         for scheme in schemes:
             algorithms[f"scheme {scheme}"] = jswarm.pso_dd(problem, scheme=scheme, descent=alpha)
         runs |= {(name, k): jswarm.sweep(each, seeds, iterations) for k, each in algorithms.items()}
@@ -87,7 +87,7 @@ def main() -> None:
     )
     settled = {
         (name, iterations): jswarm.sweep(
-            jswarm.pso(family.problem(name), particles=30), seeds, iterations
+            jswarm.pso(family.problem(name), particles=30, boundary="clip"), seeds, iterations
         )
         for name in family.members
         for iterations in races

@@ -35,7 +35,7 @@ def variants(iterations: int) -> dict:
         "sequential": partial(pso_sa, order="sequential"),
         "damped": partial(pso_sa, inertia=optax.linear_schedule(0.9, 0.4, iterations)),
         "cold": partial(pso_sa, start_acceptance=NEVER, final_acceptance=NEVER),
-        "constriction PSO": partial(jswarm.pso, particles=30),
+        "constriction PSO": partial(jswarm.pso, particles=30, boundary="clip"),
     }
 
 

@@ -34,7 +34,7 @@ PUBLISHED = {
     for (name, label), values in TABLES.items()
     for (particles, iterations), value in zip(itertools.product(SIZES, SIZES), values, strict=True)
 }
-pso = partial(jswarm.pso, inertia=0.9, cognitive=2.0, social=2.0)
+pso = partial(jswarm.pso, inertia=0.9, cognitive=2.0, social=2.0, boundary="clip")
 NAMES = ["function", "algorithm"]
 
 
@@ -60,7 +60,7 @@ def controls(report: reports.Report, family: Family, seeds: int, quick: bool) ->
         "Se-PSO": (jswarm.se_pso, 51),
         "Se-PSO, 3 segments": (partial(jswarm.se_pso, segments=3, horizon=33), 33),
         "PSO": (partial(pso, particles=25), 103),
-        "constriction PSO": (partial(jswarm.pso, particles=25), 103),
+        "constriction PSO": (partial(jswarm.pso, particles=25, boundary="clip"), 103),
     }
     if quick:
         del rivals["Se-PSO, 3 segments"]

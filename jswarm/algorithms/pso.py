@@ -147,9 +147,9 @@ def pso(
         cognitive: c1, likewise.
         social: c2, likewise.
         topology: ``"global"``, ``"ring"``, ``"von_neumann"`` or ``"random"``.
-        boundary: ``"clip"``, ``"reflect"``, ``"wrap"``, ``"redraw"``, ``"stay"``, or ``"none"``,
-            with which the box only places the first swarm. The default is to clip, but with
-            constraints to reflect: a clipped swarm can end on a wall before it is ever feasible.
+        boundary: ``"clip"``, ``"rebound"``, ``"reflect"``, ``"wrap"``, ``"redraw"``, ``"stay"``,
+            or ``"none"``, with which the box only places the first swarm. A clipped swarm often
+            sticks to a wall, so the default is to rebound, and with constraints to reflect.
         velocity_limit: The longest move along each variable, as a share of its range.
         sampling: The first swarm is ``"uniform"`` or a ``"latin_hypercube"``.
         x0: One point, a few, or the whole first swarm.
@@ -165,7 +165,7 @@ def pso(
     if velocity_limit is not None:
         velocity_limit = checks.number("velocity_limit", velocity_limit, 0, strict=True)
     if boundary is None:
-        boundary = "reflect" if getattr(problem, "limits", ()) else "clip"
+        boundary = "reflect" if getattr(problem, "limits", ()) else "rebound"
     return PSO(
         problem,
         Start.of(problem, particles, x0, sampling),

@@ -7,7 +7,7 @@ from jax import Array
 
 from jswarm.parts.space import Space
 
-BOUNDARIES = ("none", "clip", "reflect", "wrap", "redraw", "stay")
+BOUNDARIES = ("none", "clip", "rebound", "reflect", "wrap", "redraw", "stay")
 
 
 def move(
@@ -19,6 +19,7 @@ def move(
     |---|---|---|
     | none | goes on | is kept |
     | clip | stops at the wall | becomes the move that was made |
+    | rebound | stops at the wall | becomes half that move, reversed |
     | reflect | bounces off the walls | is reversed, and at most one range |
     | wrap | comes in at the other side | is kept, and at most one range |
     | redraw | is drawn afresh | becomes zero |
@@ -30,12 +31,15 @@ def move(
     if rule == "none":
         pinned = space.span == 0
         lower, upper = jnp.where(pinned, lower, -far), jnp.where(pinned, upper, far)
-    if rule in ("none", "clip"):
+    if rule in ("none", "clip", "rebound"):
         # Cutting the velocity first lets both arrays be updated in place, in one pass each.
         least, most = lower - position, upper - position
         velocity = _confined(velocity, least, most)
         moved = jnp.where(velocity <= least, lower, position + velocity)
-        return jnp.where(velocity >= most, upper, moved), velocity
+        moved = jnp.where(velocity >= most, upper, moved)
+        if rule == "rebound":
+            velocity *= jnp.where((velocity <= least) | (velocity >= most), -0.5, 1)
+        return moved, velocity
     target = position + velocity
     inside = (lower <= target) & (target <= upper)
     if rule == "stay":

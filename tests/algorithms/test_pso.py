@@ -106,3 +106,12 @@ def test_a_particle_that_began_on_nan_improves():
 def test_wrong_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jswarm.pso(PROBLEM, **options)
+
+
+def test_the_default_swarm_does_not_stick_to_a_wall_as_a_clipped_one_does():
+    problem = jswarm.benchmarks.sphere(30).shifted(0)
+    stuck = {
+        rule: np.mean(jswarm.sweep(jswarm.pso(problem, boundary=rule), 32, 1000).fun > 1)
+        for rule in (None, "clip")
+    }
+    assert stuck[None] == 0 and stuck["clip"] > 0.2

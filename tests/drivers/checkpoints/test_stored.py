@@ -52,7 +52,7 @@ def test_results_of_version_1_load():
 def test_a_runs_checkpoint_of_version_1_is_carried_on(tmp_path):
     path = shutil.copy(STORED / "1-checkpoint-run.npz", tmp_path)
     before = jswarm.load(path)
-    result = jswarm.run(swarm(), KEY, max_evals=80, checkpoint=path)
+    result = jswarm.run(swarm(boundary="clip"), KEY, max_evals=80, checkpoint=path)
     assert (before.nit, result.nit) == (3, 9)
     np.testing.assert_array_equal(result.history[:3], before.history)
 
@@ -60,7 +60,7 @@ def test_a_runs_checkpoint_of_version_1_is_carried_on(tmp_path):
 def test_a_sweeps_checkpoint_of_version_1_is_carried_on(tmp_path):
     path = shutil.copy(STORED / "1-checkpoint-sweep.npz", tmp_path)
     before = jswarm.load(path)
-    result = jswarm.sweep(swarm(), 6, 9, checkpoint=path)
+    result = jswarm.sweep(swarm(boundary="clip"), 6, 9, checkpoint=path)
     assert before.nit.tolist() == [9, 9, 1, 1, 0, 0]
     assert (result.nit == 9).all()
     np.testing.assert_array_equal(result.history[:4, 0], before.history[:4, 0])
