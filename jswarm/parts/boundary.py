@@ -19,7 +19,7 @@ def move(
     |---|---|---|
     | none | goes on | is kept |
     | clip | stops at the wall | becomes the move that was made |
-    | rebound | stops at the wall | becomes half that move, reversed |
+    | rebound | stops at the wall | likewise; from a wall, a move outwards is reversed |
     | reflect | bounces off the walls | is reversed, and at most one range |
     | wrap | comes in at the other side | is kept, and at most one range |
     | redraw | is drawn afresh | becomes zero |
@@ -34,12 +34,11 @@ def move(
     if rule in ("none", "clip", "rebound"):
         # Cutting the velocity first lets both arrays be updated in place, in one pass each.
         least, most = lower - position, upper - position
+        if rule == "rebound":
+            velocity = jnp.where(jnp.where(velocity < 0, least, most) == 0, -velocity, velocity)
         velocity = _confined(velocity, least, most)
         moved = jnp.where(velocity <= least, lower, position + velocity)
-        moved = jnp.where(velocity >= most, upper, moved)
-        if rule == "rebound":
-            velocity *= jnp.where((velocity <= least) | (velocity >= most), -0.5, 1)
-        return moved, velocity
+        return jnp.where(velocity >= most, upper, moved), velocity
     target = position + velocity
     inside = (lower <= target) & (target <= upper)
     if rule == "stay":
