@@ -1,9 +1,8 @@
 """What a black box costs beyond its own time, and what workers gain. Run it on an idle machine."""
 
-import functools
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.optimize import differential_evolution
 
 import jswarm
 from experiments.report import Report, parser
-from experiments.timing import machine
+from experiments.timing import machine, race
 
 SLOW_SECONDS = 0.02
 
@@ -29,14 +28,11 @@ def slow_function(x: Any) -> float:
     return float(x @ x)
 
 
-def timed(solvers: Sequence[Callable[[], Any]], rounds: int) -> list[tuple[float, Any]]:
-    """Each solver's median seconds and its result. They are called in turn."""
-    seconds, results = np.zeros((len(solvers), rounds)), {}
-    for turn, index in np.ndindex(rounds, len(solvers)):
-        began = time.perf_counter()
-        results[index] = solvers[index]()
-        seconds[index, turn] = time.perf_counter() - began
-    return list(zip(np.median(seconds, axis=1).tolist(), results.values(), strict=True))
+def timed(solve: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """The seconds of a call that is too long to repeat, and its result."""
+    began = time.perf_counter()
+    result = solve(*arguments)
+    return time.perf_counter() - began, result
 
 
 def ours(box: Any, dim: int, method: str, budget: int) -> Any:
@@ -52,22 +48,25 @@ def scipys(dim: int, budget: int) -> Any:
     )
 
 
+def costs(dim: int, methods: list[str], budget: int, rounds: int) -> list[str]:
+    """Each library's time per evaluation, less the function's own; then our times to compile."""
+    box = jswarm.blackbox(quick_function)
+    points = np.random.default_rng(0).uniform(-5, 5, (budget, dim))
+    # Each gives its count of evaluations, which comes back as the timing's value.
+    calls = {
+        "alone": lambda: [len(list(map(quick_function, points)))],
+        **{m: lambda m=m: [ours(box, dim, m, budget).nfev] for m in methods},
+        "scipy": lambda: [scipys(dim, budget).nfev],
+    }
+    times = race(calls, rounds, patience=np.inf)
+    own, *each = (1e6 * timing.warm / timing.value for timing in times.values())
+    compiling = (times[method].first - times[method].warm for method in methods)
+    return [*(f"{cost - own:.0f}" for cost in each), *(f"{s:.1f}" for s in compiling)]
+
+
 def overhead(report: Report, dims: list[int], methods: list[str], budget: int, rounds: int) -> None:
-    """Each library's time per evaluation, less the function's own."""
-    rows, box = [], jswarm.blackbox(quick_function)
-    for dim in dims:
-        points = np.random.default_rng(0).uniform(-5, 5, (budget, dim))
-        own = (
-            timed([lambda points=points: list(map(quick_function, points))], rounds)[0][0] / budget
-        )
-        solvers = [functools.partial(ours, box, dim, method, budget) for method in methods]
-        first = [seconds for seconds, _ in timed(solvers, 1)]
-        solvers.append(functools.partial(scipys, dim, budget))
-        runs = timed(solvers, rounds)
-        costs = [f"{1e6 * (seconds / result.nfev - own):.0f}" for seconds, result in runs]
-        rows.append(
-            [dim, *costs, *(f"{a - b:.1f}" for a, (b, _) in zip(first, runs, strict=False))]
-        )
+    """The table of ``costs``."""
+    rows = [[dim, *costs(dim, methods, budget, rounds)] for dim in dims]
     report.text("## The library's own cost")
     report.text(
         f"Microseconds per evaluation beyond the function's own time, over {budget:,} evaluations "
@@ -84,8 +83,7 @@ def workers(report: Report, dim: int, methods: list[str], budget: int) -> None:
     for method in methods:
         ours(jswarm.blackbox(quick_function), dim, method, budget)  # Compiles.
         boxes = (jswarm.blackbox(slow_function, workers=n) for n in (1, 2))
-        solvers = [functools.partial(ours, box, dim, method, budget) for box in boxes]
-        (one, alone), (two, shared) = timed(solvers, 1)
+        (one, alone), (two, shared) = (timed(ours, box, dim, method, budget) for box in boxes)
         same = alone.nfev == shared.nfev and np.array_equal(alone.history, shared.history)
         rows.append(
             [f"`{method}`", alone.nfev, one, two, f"{one / two:.2f}", "yes" if same else "no"]
